@@ -1,0 +1,1 @@
+"""The filterpy-shaped classes: arguments and state. The algebra is in `core`."""

@@ -1,0 +1,1 @@
+"""Covariance structures, operators and factorisations."""

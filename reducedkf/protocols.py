@@ -1,0 +1,31 @@
+"""What the filters ask of a model and of an observation operator.
+
+Both protocols are structural: any object with the right method will do. States are rows.
+
+Either object may also have ``tangent(x, directions)``, which takes a (d,) state and (n, d)
+directions and returns the derivative at ``x`` along each direction, one row each. Without it,
+the filters take finite differences.
+"""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+
+@runtime_checkable
+class Model(Protocol):
+    """Dynamics that advance a batch of states by one filter step."""
+
+    def step(self, states: np.ndarray) -> np.ndarray:
+        """Map (n, d) states to (n, d) states. The argument may be overwritten.
+
+        A control arrives as the keyword ``u``, and only when the caller gave one.
+        """
+
+
+@runtime_checkable
+class ObservationOperator(Protocol):
+    """What the sensors would read, without noise, in each of a batch of states."""
+
+    def observe(self, states: np.ndarray) -> np.ndarray:
+        """Map (n, d) states to (n, m) readings. The argument may be overwritten."""

@@ -1,0 +1,1 @@
+"""The offline phase: subspaces, and the covariance models that they come from."""
