@@ -1,0 +1,82 @@
+"""Checks that turn what users pass into real, finite arrays."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+FLOAT = np.dtype(np.float64)
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """`value` as a plain float64 array, without a copy if it is one. Masked entries become NaN."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:
+        return value
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, got None.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            array = array.astype(FLOAT, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers, got a "
+            f"{type(value).__name__} that is not one ({error})."
+        ) from error
+    require_real(array, name)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def require_real(matrix: Any, name: str) -> None:
+    """Refuse an array, sparse matrix or operator whose entries are not real numbers."""
+    if matrix.dtype is not None and matrix.dtype.kind not in "biuf":
+        fix = "Track real and imaginary parts as separate entries."
+        raise ValueError(
+            f"{name} must hold real numbers, got {matrix.dtype} of shape {matrix.shape}. "
+            + (fix if matrix.dtype.kind == "c" else "Convert it to floats.")
+        )
+
+
+def all_finite(array: np.ndarray) -> bool:
+    """Whether no entry is NaN or infinite, with no temporary for a large array."""
+    # NaN and infinity survive a sum of squares; only overflow needs the second look.
+    if array.size > 4096 and (array.flags.c_contiguous or array.flags.f_contiguous):
+        flat = array.ravel(order="K")
+        with np.errstate(all="ignore"):
+            if np.isfinite(flat.dot(flat)):
+                return True
+    return np.count_nonzero(np.isfinite(array)) == array.size
+
+
+def require_finite(array: np.ndarray, name: str, fix: str = "") -> np.ndarray:
+    """Return `array`, or raise with the place of its first NaN or infinity."""
+    if all_finite(array):
+        return array
+    place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+    where = f" at index {list(place)}" if place else ""
+    raise ValueError(f"{name} must be finite, got {array[place]}{where}. {fix}".rstrip())
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int of at least `least`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be {least} or greater, got {number}.")
+    return number
+
+
+def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}.")
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Lock `array` against writes, and return it."""
+    array.flags.writeable = False
+    return array

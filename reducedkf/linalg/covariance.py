@@ -1,0 +1,447 @@
+"""One interface for every form of P, Q and R, and the one function that converts to it."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from reducedkf.linalg.checks import read_only, real_array, require_finite, require_real
+from reducedkf.linalg.definite import (
+    checked_cholesky,
+    checked_sparse_cholesky,
+    require_variances,
+    symmetric,
+)
+from reducedkf.linalg.factor import (
+    SMALL,
+    invert_lower,
+    log_determinant,
+    lower_root,
+    psd_root,
+    row_blocks,
+    row_squares,
+    running_root,
+)
+from reducedkf.linalg.frame import Frame, Shared
+from reducedkf.linalg.limit import require_room
+from reducedkf.linalg.structured import StructuredMatrix
+
+
+class Covariance(Shared, StructuredMatrix):
+    """An immutable, symmetric, positive semi-definite (n, n) matrix C.
+
+    Subclasses set `shape` and give the abstract methods. The others have dense defaults.
+    `whiten`, `solve` and `logdet` raise ``numpy.linalg.LinAlgError`` when C is `singular`.
+    """
+
+    @abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """The (n,) variances, as a new array."""
+
+    @abstractmethod
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        """W block for an (n, k) block, where W'W = C^-1. W may have more than n rows."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """`n` draws from N(0, C), one a row."""
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """log det C."""
+
+    @property
+    def singular(self) -> bool:
+        """Whether C has no inverse, to working precision."""
+        return False
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        """C^-1 block."""
+        require_room(self.shape, "The inverse of a covariance", "Use .whiten().")
+        return self.whiten(np.eye(len(self))).T.dot(self.whiten(block))
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """A dense A with A A' = C."""
+        return read_only(psd_root(self.toarray()))
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        """An (r, r) root of V'C V for (n, r) vectors V."""
+        return psd_root(vectors.T.dot(self.apply(vectors)))
+
+    def project(self, frame: Frame) -> np.ndarray:
+        """A root of the orthogonal projection of C, in the frame's coordinates."""
+        return frame.solve_gram(self.restrict(frame.vectors))
+
+    def subset(self, indices: np.ndarray) -> "Covariance":
+        """The covariance of the entries at `indices`."""
+        require_room((len(indices),) * 2, "A part of a covariance", "Use a diagonal or sparse one.")
+        return DenseCovariance(self.entries(indices, indices))
+
+    def scaled(self, factor: float) -> "Covariance":
+        if scale_factor(factor) == 0:
+            return DiagonalCovariance(0.0, len(self))
+        return ScaledCovariance(self, factor)
+
+    @property
+    def T(self) -> "Covariance":
+        return self
+
+    # Immutable, so augmented assignment binds a new object, as it does for a float.
+    def __imul__(self, other: Any) -> Any:
+        return self * other
+
+    def __itruediv__(self, other: Any) -> Any:
+        return self / other
+
+    def __iadd__(self, other: Any) -> Any:
+        return self + other
+
+    def _require_inverse(self) -> None:
+        if self.singular:
+            raise np.linalg.LinAlgError("This covariance is singular. Add a diagonal to it.")
+
+
+class DiagonalCovariance(Covariance):
+    """Independent entries, with one variance for all (a float) or one each (an array)."""
+
+    def __init__(self, variances: float | np.ndarray, size: int) -> None:
+        self.shape = (size, size)
+        if isinstance(variances, np.ndarray) and size and (variances == variances[0]).all():
+            variances = float(variances[0])
+        self.uniform = None if isinstance(variances, np.ndarray) else variances
+        self._column = np.broadcast_to(variances, (size,))[:, None]
+
+    @cached_property
+    def singular(self) -> bool:
+        return not (self._column.all() if self.uniform is None else self.uniform)
+
+    @cached_property
+    def _deviations(self) -> Any:
+        return np.sqrt(self._column if self.uniform is None else self.uniform)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._column * block
+
+    def diagonal(self) -> np.ndarray:
+        return self._column[:, 0].copy()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.where(rows[:, None] == columns, self._column[rows], 0.0)
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        self._require_inverse()
+        return block / self._deviations
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self.whiten(self.whiten(block))
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.standard_normal((n, len(self))) * np.transpose(self._deviations)
+
+    def logdet(self) -> float:
+        self._require_inverse()
+        return float(np.log(self._column).sum())
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        blocks = (np.sqrt(self._column[at]) * vectors[at] for at in row_blocks(*vectors.shape))
+        return running_root(blocks, vectors.shape[1])
+
+    def project(self, frame: Frame) -> np.ndarray:
+        if self.uniform is None:
+            return super().project(frame)
+        return self._deviations * frame.whitener.T
+
+    def subset(self, indices: np.ndarray | slice) -> "DiagonalCovariance":
+        variances = self._column[indices, 0]
+        return DiagonalCovariance(variances, len(variances))
+
+
+class DenseCovariance(Covariance):
+    """A covariance stored in full. It owns `array`, which it checks."""
+
+    def __init__(self, array: np.ndarray, name: str = "The covariance") -> None:
+        self.shape = array.shape
+        self.array = symmetric(require_finite(array, name), name)
+        self.cholesky = checked_cholesky(self.array, name)
+
+    @property
+    def singular(self) -> bool:
+        return self.cholesky is None
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return read_only(psd_root(self.array) if self.cholesky is None else self.cholesky)
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        self._require_inverse()
+        return invert_lower(self.root)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.array.dot(block)
+
+    def diagonal(self) -> np.ndarray:
+        return self.array.diagonal().copy()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.array[rows[:, None], columns]
+
+    def toarray(self) -> np.ndarray:
+        return self.array.copy()
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        return self._whitener.dot(block)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self._whitener.T.dot(self.whiten(block))
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.standard_normal((n, len(self))).dot(self.root.T)
+
+    def logdet(self) -> float:
+        self._require_inverse()
+        return log_determinant(self.root)
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        # Going through the root keeps more digits, but a large singular matrix has no cheap one.
+        if self.singular and len(self) > max(SMALL, 2 * vectors.shape[1]):
+            return super().restrict(vectors)
+        return lower_root(vectors.T.dot(self.root))
+
+
+class SparseCovariance(Covariance):
+    """A covariance with few nonzero entries. It owns the CSR `matrix`, which it checks."""
+
+    def __init__(self, matrix: Any, name: str = "The covariance") -> None:
+        self.shape = matrix.shape
+        self._matrix = symmetric(matrix, name)
+        self._factor: Any = checked_sparse_cholesky(self._matrix, name)
+
+    @property
+    def singular(self) -> bool:
+        return self._factor is None
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._matrix @ block
+
+    def diagonal(self) -> np.ndarray:
+        return self._matrix.diagonal()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._matrix[rows][:, columns].toarray()
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        self._require_inverse()
+        return self._factor.whiten(block)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        self._require_inverse()
+        return self._factor.solve(block)
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        root = self.root if self.singular else self._factor.root
+        return (root @ rng.standard_normal((len(self), n))).T
+
+    def logdet(self) -> float:
+        self._require_inverse()
+        return self._factor.logdet()
+
+    def subset(self, indices: np.ndarray) -> Covariance:
+        return SparseCovariance(self._matrix[indices][:, indices])
+
+
+class LowRankPlusDiagonal(Covariance):
+    """The covariance ``factor @ factor.T + diag(diagonal)``, stored as its two parts.
+
+    Parameters
+    ----------
+    factor : (n, k) array
+        Copied, unless it is read-only.
+    diagonal : float or (n,) array
+        Variances, zero or more.
+
+    Examples
+    --------
+    >>> np.asarray(LowRankPlusDiagonal([[1.0], [2.0]], 0.5))
+    array([[1.5, 2. ],
+           [2. , 4.5]])
+    """
+
+    def __init__(self, factor: Any, diagonal: Any = 0.0) -> None:
+        factor = require_finite(real_array(factor, "factor"), "factor")
+        if factor.ndim != 2 or not factor.size:
+            raise ValueError(
+                f"factor must have shape (n, k), got {factor.shape}. Write one vector as a column."
+            )
+        owner = factor.base if isinstance(factor.base, np.ndarray) else factor
+        locked = not (factor.flags.writeable or owner.flags.writeable)
+        self.factor = factor if locked else read_only(factor.copy())
+        self.shape = (len(factor), len(factor))
+        self._diagonal = _diagonal(real_array(diagonal, "diagonal"), len(factor), "diagonal")
+
+    @cached_property
+    def _dense(self) -> DenseCovariance:
+        return DenseCovariance(self.toarray())
+
+    @cached_property
+    def singular(self) -> bool:
+        zeros = np.count_nonzero(self._diagonal.diagonal() == 0)
+        return bool(zeros > self.factor.shape[1] or (zeros and self._dense.singular))
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """U and s with C = D^1/2 (I + U s^2 U') D^1/2; s comes as the column 1 + s^2."""
+        vectors, values, _ = np.linalg.svd(self._diagonal.whiten(self.factor), full_matrices=False)
+        return vectors, 1 + values[:, None] ** 2
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.factor.dot(self.factor.T.dot(block)) + self._diagonal.apply(block)
+
+    def diagonal(self) -> np.ndarray:
+        return row_squares(self.factor) + self._diagonal.diagonal()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.factor[rows].dot(self.factor[columns].T) + self._diagonal.entries(rows, columns)
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        self._require_inverse()
+        if self._diagonal.singular:
+            return self._dense.whiten(block)
+        vectors, gains = self._spectrum
+        white = self._diagonal.whiten(block)
+        along = vectors.T.dot(white)
+        # Extra rows keep the strongly damped part from cancelling against the rest.
+        return np.concatenate([white - vectors.dot(along), along / np.sqrt(gains)])
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        white = self.whiten(block)
+        if self._diagonal.singular:
+            return self._dense.solve(block)
+        vectors, gains = self._spectrum
+        across, along = white[: len(self)], white[len(self) :]
+        return self._diagonal.whiten(across + vectors.dot(along / np.sqrt(gains)))
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        weights = rng.standard_normal((n, self.factor.shape[1]))
+        return weights.dot(self.factor.T) + self._diagonal.sample(rng, n)
+
+    def logdet(self) -> float:
+        self._require_inverse()
+        if self._diagonal.singular:
+            return self._dense.logdet()
+        return self._diagonal.logdet() + float(np.log(self._spectrum[1]).sum())
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        return lower_root(vectors.T.dot(self.factor), self._diagonal.restrict(vectors))
+
+    def subset(self, indices: np.ndarray) -> Covariance:
+        return LowRankPlusDiagonal(self.factor[indices], self._diagonal.diagonal()[indices])
+
+
+class ScaledCovariance(Covariance):
+    """A covariance times a positive number."""
+
+    def __init__(self, base: Covariance, factor: float) -> None:
+        self.shape = base.shape
+        self._base, self._factor = base, factor
+
+    @property
+    def singular(self) -> bool:
+        return self._base.singular
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._factor * self._base.apply(block)
+
+    def diagonal(self) -> np.ndarray:
+        return self._factor * self._base.diagonal()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._factor * self._base.entries(rows, columns)
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        return self._base.whiten(block) / math.sqrt(self._factor)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self._base.solve(block) / self._factor
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return math.sqrt(self._factor) * self._base.sample(rng, n)
+
+    def logdet(self) -> float:
+        return self._base.logdet() + len(self) * math.log(self._factor)
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        return math.sqrt(self._factor) * self._base.restrict(vectors)
+
+    def subset(self, indices: np.ndarray) -> Covariance:
+        return self._base.subset(indices).scaled(self._factor)
+
+    def scaled(self, factor: float) -> Covariance:
+        return self._base.scaled(self._factor * scale_factor(factor))
+
+
+def as_covariance(value: Any, size: int, name: str) -> Covariance:
+    """Check a number, vector, array, sparse or structured matrix, and take a snapshot of it."""
+    if type(value) is not np.ndarray:
+        if isinstance(value, Covariance):
+            _require_square(value.shape, size, name)
+            return value
+        if hasattr(value, "contents"):
+            _require_square(value.shape, size, name)
+            return as_covariance(value.contents(), size, name)
+        if sparse.issparse(value):
+            return _from_sparse(value, size, name)
+        if isinstance(value, LinearOperator):
+            raise TypeError(
+                f"{name} must be a number, vector, array, sparse matrix or structured covariance, "
+                "got a LinearOperator, which offers no inverse. Try LowRankPlusDiagonal."
+            )
+    array = real_array(value, name)
+    if array.ndim < 2:
+        return _diagonal(array, size, name)
+    _require_square(array.shape, size, name)
+    if np.count_nonzero(array) == np.count_nonzero(array.diagonal()):
+        return _diagonal(array.diagonal(), size, name)
+    return DenseCovariance(array.copy(), name)
+
+
+def _from_sparse(value: Any, size: int, name: str) -> Covariance:
+    _require_square(value.shape, size, name)
+    require_real(value, name)
+    matrix = sparse.csr_matrix(value, dtype=float, copy=True)
+    require_finite(matrix.data, f"The stored entries of {name}")
+    variances = matrix.diagonal()
+    if matrix.count_nonzero() == np.count_nonzero(variances):
+        return _diagonal(variances, size, name)
+    return SparseCovariance(matrix, name)
+
+
+def _diagonal(variances: np.ndarray, size: int, name: str) -> DiagonalCovariance:
+    if variances.shape not in ((), (size,)):
+        raise _wrong_shape(variances.shape, size, name)
+    variances = require_variances(require_finite(variances, name), name)
+    return DiagonalCovariance(variances if variances.ndim else float(variances), size)
+
+
+def _require_square(shape: tuple[int, ...], size: int, name: str) -> None:
+    if shape != (size, size):
+        raise _wrong_shape(shape, size, name)
+
+
+def _wrong_shape(shape: tuple[int, ...], size: int, name: str) -> ValueError:
+    return ValueError(
+        f"{name} must have shape {(size, size)}, got {shape}. A number (times the identity) or "
+        f"a vector of {size} variances will do too."
+    )
+
+
+def scale_factor(factor: float) -> float:
+    """`factor`, if a covariance can be multiplied by it."""
+    if not 0 <= factor < math.inf:
+        raise ValueError(f"A covariance's scale must be finite and not negative, got {factor}.")
+    return factor

@@ -1,0 +1,254 @@
+"""Matrices that act like arrays but are not stored as arrays."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import sparse
+
+from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.factor import row_blocks
+from reducedkf.linalg.limit import require_room
+
+CHEAP_WAYS = "Use .diagonal(), the @ operator, or index the entries that you need."
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number, bare or in a 0-d array."""
+    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
+
+
+class DenseOnRequest(NDArrayOperatorsMixin, ABC):
+    """Lets NumPy treat an object as the array that `toarray` builds."""
+
+    shape: tuple[int, ...]
+    dtype = np.dtype(float)
+    __hash__ = object.__hash__
+
+    @abstractmethod
+    def toarray(self) -> np.ndarray:
+        """A new dense array with the same entries, if the dense limit allows one."""
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        array = np.asarray(self.toarray(), dtype=dtype)
+        # np.asarray promises a view, so a write to the result has to fail, not vanish.
+        return array if copy else read_only(array)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        target = options.get("out", (None,))[0]
+        arrays = [np.asarray(x) if isinstance(x, DenseOnRequest) else x for x in inputs]
+        if not isinstance(target, DenseOnRequest):
+            return getattr(ufunc, method)(*arrays, **options)
+        del options["out"]
+        target[...] = getattr(ufunc, method)(*arrays, **options)
+        return target
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise TypeError(
+            f"A {type(self).__name__} has no stored entries to edit. Edit the dense copy that "
+            ".toarray() gives, and assign that."
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.shape}>"
+
+
+class StructuredMatrix(DenseOnRequest):
+    """A matrix known through its products. Subclasses give `shape` and `apply`.
+
+    Products, scaling, the diagonal and indexing stay cheap. Any other NumPy operation works on a
+    dense copy, within the dense limit.
+    """
+
+    @abstractmethod
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """The product with a (columns, k) block, as a new array."""
+
+    def apply_transposed(self, block: np.ndarray) -> np.ndarray:
+        """The transpose's product with a (rows, k) block. The default is for symmetric matrices."""
+        return self.apply(block)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The dense submatrix at two vectors of indices."""
+        result = np.empty((len(rows), len(columns)))
+        width = max(1, 2**22 // max(self.shape))
+        for start in range(0, len(columns), width):
+            chosen = columns[start : start + width]
+            units = np.zeros((self.shape[1], len(chosen)))
+            units[chosen, np.arange(len(chosen))] = 1.0
+            result[:, start : start + width] = self.apply(units)[rows]
+        return result
+
+    def diagonal(self) -> np.ndarray:
+        """The main diagonal."""
+        indices = np.arange(min(self.shape))
+        parts = (indices[rows] for rows in row_blocks(len(indices), 256))
+        return np.concatenate([self.entries(part, part).diagonal() for part in parts])
+
+    def trace(self) -> float:
+        """The sum of the diagonal."""
+        return float(self.diagonal().sum())
+
+    def toarray(self) -> np.ndarray:
+        require_room(self.shape, f"A {type(self).__name__}", CHEAP_WAYS)
+        return self.entries(np.arange(self.shape[0]), np.arange(self.shape[1]))
+
+    def scaled(self, factor: float) -> "StructuredMatrix":
+        """This matrix times a number."""
+        frozen = self.copy()
+        return ImplicitMatrix(
+            self.shape,
+            lambda block: factor * frozen.apply(block),
+            lambda block: factor * frozen.apply_transposed(block),
+        )
+
+    def copy(self) -> Any:
+        """A matrix that later edits of this one do not reach."""
+        return self
+
+    @property
+    def T(self) -> "StructuredMatrix":
+        return ImplicitMatrix(self.shape[::-1], self.apply_transposed, self.apply)
+
+    def dot(self, other: Any) -> np.ndarray:
+        """The product with a vector or a matrix."""
+        return _product(self.apply, self.shape, other)
+
+    def __matmul__(self, other: Any) -> np.ndarray:
+        return self.dot(other)
+
+    def __rmatmul__(self, other: Any) -> np.ndarray:
+        flipped = other.T if hasattr(other, "T") else np.transpose(other)
+        return _product(self.apply_transposed, self.shape[::-1], flipped).T
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and len(inputs) == 2 and not options:
+            first, second = inputs
+            if ufunc is np.matmul:
+                return self.dot(second) if first is self else self.__rmatmul__(first)
+            if ufunc is np.multiply and (is_number(first) or is_number(second)):
+                return self.scaled(float(second if first is self else first))
+            if ufunc is np.true_divide and is_number(second):
+                return self.scaled(1 / float(second))
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if len(args) == 1 and not options:
+            if function in (np.diag, np.diagonal):
+                return read_only(self.diagonal())
+            if function is np.trace:
+                return self.trace()
+        # Hand the call back to NumPy, which converts its arguments.
+        return np.empty(0).__array_function__(function, (np.ndarray,), args, options)
+
+    def locate(self, key: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry that NumPy's indexing by `key` would select."""
+        rows = np.broadcast_to(np.arange(self.shape[0])[:, None], self.shape)
+        columns = np.broadcast_to(np.arange(self.shape[1]), self.shape)
+        rows, columns = np.asarray(rows[key]), np.asarray(columns[key])
+        require_room(rows.shape, f"A part of a {type(self).__name__}", CHEAP_WAYS)
+        return rows, columns
+
+    def __getitem__(self, key: Any) -> Any:
+        (rows, row_of), (columns, column_of) = (_distinct(part) for part in self.locate(key))
+        require_room((len(rows), len(columns)), f"A part of a {type(self).__name__}", CHEAP_WAYS)
+        values = self.entries(rows, columns)[row_of, column_of]
+        return Excerpt.of(values, self, key) if np.ndim(values) else values
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter(np.asarray(self))
+
+
+class ImplicitMatrix(StructuredMatrix):
+    """A read-only matrix given by its products with blocks, and perhaps a quick diagonal."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        product: Callable[[np.ndarray], np.ndarray],
+        transposed_product: Callable[[np.ndarray], np.ndarray] | None = None,
+        diagonal: Callable[[], np.ndarray] | None = None,
+    ) -> None:
+        self.shape = shape
+        self._product = product
+        self._transposed_product = transposed_product or product
+        self._diagonal = diagonal
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._product(block)
+
+    def apply_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self._transposed_product(block)
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal() if self._diagonal else super().diagonal()
+
+
+class Excerpt(np.ndarray):
+    """Entries copied out of a structured matrix. Edits go back to that matrix, or raise."""
+
+    _origin: tuple[StructuredMatrix, Any] | None = None
+
+    @classmethod
+    def of(cls, values: np.ndarray, owner: StructuredMatrix, key: Any) -> "Excerpt":
+        excerpt = read_only(values).view(cls)
+        excerpt._origin = owner, key
+        return excerpt
+
+    def _edit(self, change: Callable[[np.ndarray], Any]) -> np.ndarray:
+        if self._origin is None:
+            change(np.asarray(self))
+            return self
+        owner, key = self._origin
+        values = np.array(owner[key])
+        change(values)
+        owner[key] = values
+        return owner[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._edit(lambda values: values.__setitem__(key, value))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        arrays = [np.asarray(x) if isinstance(x, Excerpt) else x for x in inputs]
+        call = getattr(ufunc, method)
+        target = options.get("out", (None,))[0]
+        if isinstance(target, Excerpt):
+            return target._edit(lambda values: call(*arrays, **{**options, "out": (values,)}))
+        return call(*arrays, **options)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _distinct(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of an index grid, and each entry's place among them."""
+    # Slicing leaves broadcast axes, along which one entry tells all.
+    compact = indices[tuple(slice(None) if stride else slice(1) for stride in indices.strides)]
+    values, places = np.unique(compact, return_inverse=True)
+    return values, np.broadcast_to(places.reshape(np.shape(compact)), indices.shape)
+
+
+def _product(
+    apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], other: Any
+) -> np.ndarray:
+    if sparse.issparse(other):
+        require_room(other.shape, "The sparse factor of a product", "Multiply by fewer columns.")
+        other = other.toarray()
+    block = np.asarray(other)
+    if block.ndim not in (1, 2) or len(block) != shape[1]:
+        raise ValueError(
+            f"A product with this matrix needs a vector or matrix with an axis of {shape[1]} "
+            f"entries to sum over, got shape {block.shape}."
+        )
+    block = block.astype(float, casting="same_kind", copy=False)
+    return apply(block[:, None])[:, 0] if block.ndim == 1 else apply(block)
