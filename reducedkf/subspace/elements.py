@@ -74,6 +74,7 @@ def assemble(mesh: Mesh, kept: np.ndarray | None = None) -> Elements:
     cells, corners = mesh.cells, mesh.cells.shape[1]
     kept = np.ones(len(mesh.points), dtype=bool) if kept is None else kept
     sides, sizes = cell_geometry(mesh)
+    sizes = np.abs(sizes)
     mass = np.bincount(cells.ravel(), np.repeat(sizes / corners, corners))[kept]
 
     # The gradients of a cell's hat functions, one a column; they sum to zero.

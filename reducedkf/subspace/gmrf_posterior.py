@@ -35,6 +35,9 @@ class Likelihood:
 
     def __init__(self, elements: Elements, anomalies: np.ndarray, freedom: int, alpha: int) -> None:
         self.elements, self.freedom, self.alpha = elements, freedom, alpha
+        width = float(elements.mass.mean()) ** (1 / elements.points.shape[1])
+        #: Beyond this rho, the mass is lost in rounding beside the stiffness.
+        self.ceiling = 1e12 * width**2
         if len(anomalies) > anomalies.shape[1]:
             # Only the scatter matrix counts, and d rows can carry it.
             anomalies = np.linalg.qr(anomalies, "r")
@@ -97,23 +100,26 @@ class Likelihood:
         scaled = elements.conductance @ sparse.diags(rho)
         return scaled.T @ pairs.tocsr() @ scaled
 
-    def best_constants(self, shortest: float, longest: float) -> tuple[float, float]:
-        """The likeliest gamma and constant kappa, with sqrt(rho) between two lengths."""
-        nodes = len(self.elements.mass)
+    def best_constants(self, extent: float) -> tuple[float, float]:
+        """The likeliest gamma and constant kappa, on a mesh whose longest side is `extent`."""
+        nodes, axes = self.elements.points.shape
+        # Outside these bounds on rho, the field no longer changes in kind.
+        least = float(self.elements.mass.min()) ** (2 / axes) / 1000
+        most = min(100 * extent**2, self.ceiling / 1000)
 
-        def profile(log_length: float) -> tuple[float, float]:
-            rho = np.full(nodes, (shortest * math.exp(log_length)) ** 2)
+        def profile(exponent: float) -> tuple[float, float]:
+            rho = np.full(nodes, least * math.exp(exponent))
             gamma = self.freedom * nodes / self.misfit(rho)[0]
             return -nodes * math.log(gamma) - self.alpha * self.elements.inverse(rho).logdet, gamma
 
         best = minimize_scalar(
-            lambda log_length: profile(log_length)[0],
-            bounds=(0.0, math.log(longest / shortest)),
+            lambda exponent: profile(exponent)[0],
+            bounds=(0.0, math.log(most / least)),
             method="bounded",
-            options={"xatol": 1e-3},
+            options={"xatol": 1e-2},
         ).x
         gamma = profile(best)[1]
-        return gamma, gamma * (shortest * math.exp(best)) ** 2
+        return gamma, gamma * least * math.exp(best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +150,8 @@ class Posterior:
     def __init__(self, likelihood: Likelihood, prior: Prior, point: np.ndarray) -> None:
         self._likelihood, self._prior, self._elements = likelihood, prior, likelihood.elements
         self._gamma, self._rho = math.exp(point[0]), np.exp(point[1:])
+        if self._rho.max() > likelihood.ceiling:
+            raise np.linalg.LinAlgError("kappa / gamma is too large for this mesh.")
         self._inverse = self._elements.inverse(self._rho)
         self._power = likelihood.freedom * likelihood.alpha / 2  # of det B in the likelihood
         self._count = likelihood.freedom * len(self._rho) / 2  # of gamma in the likelihood
@@ -203,9 +211,9 @@ class Posterior:
         if alpha > 1:
             information = information + self._gamma * likelihood.gauss_newton(self._rho)
             local -= 1  # which the Gauss-Newton part has brought
-        factor = SparseCholesky(
-            information + sparse.diags(likelihood.freedom * local * self._shares**2)
-        )
+        # The last term keeps the factorisation clear of rounding where the data say nothing.
+        diagonal = likelihood.freedom * local * self._shares**2 + 1e-14 * information.diagonal()
+        factor = SparseCholesky(information + sparse.diags(diagonal))
         return lambda v: np.concatenate([[v[0] / self._count], factor.solve(v[1:])])
 
 

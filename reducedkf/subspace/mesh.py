@@ -44,14 +44,14 @@ class Mesh(Shared):
         )
         self._grid_shape: tuple[int, ...] | None = None
         sides, sizes = cell_geometry(self)
-        flat = sizes <= 1e-12 * np.abs(sides).max(axis=(1, 2)) ** self.points.shape[1]
+        flat = np.abs(sizes) <= 1e-12 * np.abs(sides).max(axis=(1, 2)) ** self.points.shape[1]
         if flat.any():
             raise ValueError(
                 f"Every cell must have a length or an area, got none for cell {flat.argmax()} with "
                 f"nodes {self.cells[flat.argmax()].tolist()}. Remove degenerate cells, and merge "
                 "nodes that coincide."
             )
-        _require_one_layer(self.cells, len(self.points))
+        _require_one_layer(self.cells, np.sign(sizes).astype(np.intp))
 
     @classmethod
     def grid(cls, shape: Any, periodic: Any = False, *, spacing: Any = 1.0) -> "Mesh":
@@ -97,14 +97,14 @@ class Mesh(Shared):
 
 
 def cell_geometry(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The (c, k, k) vectors from each cell's first node to its others, and the (c,) cell sizes."""
+    """The (c, k, k) vectors from each cell's first node to its others, and its signed size."""
     sides = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
     for axis, length in enumerate(mesh.period):
         if length is not None:
             sides[..., axis] -= length * np.round(sides[..., axis] / length)
     if sides.shape[1] == 1:
-        return sides, np.abs(sides[:, 0, 0])
-    return sides, np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+        return sides, sides[:, 0, 0]
+    return sides, (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -157,21 +157,19 @@ def _checked_cells(value: Any, nodes: int, axes: int) -> np.ndarray:
     return cells
 
 
-def _require_one_layer(cells: np.ndarray, nodes: int) -> None:
-    """Refuse repeated cells, and three cells that share a face: either would be counted twice."""
-    ordered = np.sort(cells, axis=1)
-    distinct, counts = np.unique(ordered, axis=0, return_counts=True)
-    if counts.max() > 1:
+def _require_one_layer(cells: np.ndarray, orientations: np.ndarray) -> None:
+    """Refuse two cells on the same side of a face that they share: they overlap."""
+    faces = []
+    for corner in range(cells.shape[1]):
+        face = np.delete(cells, corner, axis=1)
+        side = orientations * (-1) ** corner * np.where(face[:, 0] > face[:, -1], -1, 1)
+        faces.append(np.column_stack([np.sort(face, axis=1), side]))
+    listed = np.concatenate(faces)
+    order = np.lexsort(listed.T)
+    repeats = np.flatnonzero((np.diff(listed[order], axis=0) == 0).all(axis=1))
+    if len(repeats):
+        first, second = cells[order[repeats[0] : repeats[0] + 2] % len(cells)].tolist()
         raise ValueError(
-            f"cells must be distinct, got nodes {distinct[counts.argmax()].tolist()} "
-            f"{counts.max()} times. Remove the duplicates."
-        )
-    faces = np.concatenate([np.delete(ordered, i, axis=1) for i in range(cells.shape[1])])
-    _, first, counts = np.unique(
-        faces[:, 0] * nodes + faces[:, -1], return_index=True, return_counts=True
-    )
-    if counts.max() > 2:
-        raise ValueError(
-            f"cells must not overlap, got {counts.max()} that share the nodes "
-            f"{faces[first[counts.argmax()]].tolist()}. Check the node numbers."
+            f"cells must be distinct and must not overlap, got {first} and {second}. Check the "
+            "node numbers; a mesh that wraps round needs period=."
         )
