@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # Regions are halved until they hold at most this many nodes.
-_LEAF = 16
+_LEAF = 24
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class SelectedInverse:
         for depth in reversed(range(len(levels))):
             level = levels[depth]
             if schur is None or not schur.size:
-                flat = np.zeros(math.prod(level.shape))
+                flat: np.ndarray = np.zeros(math.prod(level.shape))
             else:
                 places = levels[depth + 1].places_in(level)
                 flat = np.bincount(places.ravel(), schur.ravel(), math.prod(level.shape))

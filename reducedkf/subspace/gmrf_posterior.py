@@ -40,7 +40,7 @@ class Likelihood:
         self.ceiling = 1e12 * width**2
         if len(anomalies) > anomalies.shape[1]:
             # Only the scatter matrix counts, and d rows can carry it.
-            anomalies = np.linalg.qr(anomalies, "r")
+            anomalies = np.asarray(np.linalg.qr(anomalies, mode="r"))
         starts = range(0, len(anomalies), _BATCH)
         self._batches = [np.ascontiguousarray(anomalies[i : i + _BATCH].T) for i in starts]
         self._divergence = sparse.csr_matrix(elements.difference.multiply(1 / elements.mass).T)

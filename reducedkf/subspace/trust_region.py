@@ -80,6 +80,7 @@ def minimise(
             if actual > 0.01 * predicted:
                 point, here = point + step, trial
                 if np.abs(point - anchor).max() > _STALE_AFTER:
+                    del precondition  # its factors are the largest thing in memory
                     anchor, precondition = point, here.preconditioner()
             bar.update()
     return Minimum(point, False, iteration)

@@ -1,0 +1,288 @@
+"""A Gaussian Markov random field fitted to snapshots: a covariance with a sparse inverse."""
+
+import math
+import warnings
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
+from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.sparse import SparseCholesky
+from reducedkf.subspace.elements import Elements, assemble
+from reducedkf.subspace.gmrf_posterior import Likelihood, Posterior, Prior, matern_root
+from reducedkf.subspace.mesh import Mesh, positive_number
+from reducedkf.subspace.snapshots import read_snapshots
+from reducedkf.subspace.trust_region import minimise
+
+
+class GMRFFit(Covariance):
+    """The covariance that `fit_gmrf` found. It serves as Q or P, and gives a subspace.
+
+    Its inverse is A (M^-1 A)^(alpha - 1) with A = K + M, where M is the lumped mass matrix times
+    gamma and K is the stiffness matrix of kappa.
+
+    Attributes
+    ----------
+    gamma : float
+    kappa : (d,) array
+        One value for each entry of the state. sqrt(kappa / gamma) is the local length scale.
+    alpha : int
+    converged : bool
+        Whether the optimiser reached a maximum of the posterior.
+    iterations : int
+        The Newton steps that it tried.
+    mean : (d,) array
+        The mean of the snapshots.
+    grid : Grid or None
+        The layout of gridded snapshots.
+    """
+
+    gamma: float
+    kappa: np.ndarray
+    alpha: int
+    converged: bool
+    iterations: int
+    mean: np.ndarray
+    grid: Any
+    _elements: Elements
+
+    def __init__(
+        self,
+        elements: Elements,
+        gamma: float,
+        kappa: np.ndarray,
+        alpha: int,
+        mean: np.ndarray,
+        grid: Any,
+        converged: bool,
+        iterations: int,
+    ) -> None:
+        vars(self).update(
+            _elements=elements,
+            shape=(len(kappa), len(kappa)),
+            gamma=gamma,
+            kappa=read_only(kappa),
+            alpha=alpha,
+            mean=read_only(mean),
+            grid=grid,
+            converged=converged,
+            iterations=iterations,
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A GMRFFit is immutable, so {name} cannot be set. Scale it or refit.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Leaves the factors behind, and locks the arrays again on loading.
+        model = self._elements, self.gamma, self.kappa, self.alpha
+        return type(self), (*model, self.mean, self.grid, self.converged, self.iterations)
+
+    def __repr__(self) -> str:
+        return (
+            f"<GMRFFit of {len(self)} nodes: alpha={self.alpha}, gamma={self.gamma:.4g}, kappa "
+            f"{self.kappa.min():.4g} to {self.kappa.max():.4g}, converged={self.converged}>"
+        )
+
+    @cached_property
+    def _mass(self) -> np.ndarray:
+        """The diagonal of M, as a column."""
+        return self.gamma * self._elements.mass[:, None]
+
+    @cached_property
+    def _operator(self) -> Any:
+        """A."""
+        return self.gamma * self._elements.operator(self.kappa / self.gamma)
+
+    @cached_property
+    def _factor(self) -> SparseCholesky:
+        return SparseCholesky(self._operator)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        # (A^-1 M)^j A^-1 is the coefficient of t^j in (A - t M)^-1.
+        term = self._elements.inverse(self.kappa / self.gamma)
+        shift = self._elements.listed(np.zeros(len(self)), -self._elements.mass)
+        for order in range(1, self.alpha):
+            term = term.next_term(shift * (order == 1))
+        return term.entries[: len(self)] / self.gamma
+
+    def _smooth(self, block: np.ndarray, times: int) -> np.ndarray:
+        for _ in range(times):
+            block = self._factor.solve(self._mass * block)
+        return block
+
+    def _roughen(self, block: np.ndarray, times: int) -> np.ndarray:
+        for _ in range(times):
+            block = self._operator @ block / self._mass
+        return block
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._smooth(block / self._mass, self.alpha)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self._mass * self._roughen(block, self.alpha)
+
+    def diagonal(self) -> np.ndarray:
+        return self._variances.copy()
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        block = self._roughen(block, self.alpha // 2)
+        return self._factor.root.T @ block if self.alpha % 2 else np.sqrt(self._mass) * block
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        noise = rng.standard_normal((len(self), n))
+        if self.alpha % 2:
+            return self._smooth(self._factor.solve(self._factor.root @ noise), self.alpha // 2).T
+        return self._smooth(noise / np.sqrt(self._mass), self.alpha // 2).T
+
+    def logdet(self) -> float:
+        mass = float(np.log(self._mass).sum())
+        return (self.alpha - 1) * mass - self.alpha * self._factor.logdet()
+
+
+def fit_gmrf(
+    snapshots: Any,
+    mesh: Mesh,
+    alpha: int = 2,
+    *,
+    gamma_mean: float | None = None,
+    kappa_median: Any = None,
+    kappa_spread: float = 1.0,
+    kappa_length: float | None = None,
+    max_iterations: int = 100,
+    progress: bool = False,
+) -> GMRFFit:
+    """Fit a field whose smoothness varies in space, by maximising its posterior density.
+
+    The field solves (gamma - div kappa grad)^(alpha / 2) x = noise in linear finite elements.
+    gamma is a number with an exponential prior, and log kappa a field with a smooth Gaussian one.
+    The priors centre on the best fit with a constant kappa, so they suit any units.
+
+    Parameters
+    ----------
+    snapshots : (n, d) array, or gridded data
+        One state a row, with an entry for each node. Gridded data may have a fixed mask; the
+        mesh is then that of the whole grid.
+    mesh : Mesh
+    alpha : {1, 2, 3, 4}
+        The order of the operator. Higher is smoother.
+    gamma_mean : float, optional
+        The mean of the prior on gamma.
+    kappa_median : float or (d,) array, optional
+        The median of the prior on kappa.
+    kappa_spread : float
+        The prior standard deviation of log kappa. A small one keeps kappa near its median.
+    kappa_length : float, optional
+        The distance, in the mesh's units, at which the prior correlation of log kappa falls to
+        about 0.14. The default is half the mesh's longest side.
+    max_iterations : int
+        The most Newton steps. If they do not suffice, the fit warns and is not `converged`.
+    progress : bool
+        Whether to show the steps on standard error.
+
+    Returns
+    -------
+    GMRFFit
+        A covariance with `gamma`, `kappa` and `converged`.
+
+    Examples
+    --------
+    >>> walks = np.random.default_rng(0).standard_normal((40, 50)).cumsum(axis=1)
+    >>> fit = fit_gmrf(walks, Mesh.grid(50), alpha=1)
+    >>> fit.converged, fit.kappa.shape, round(float(np.median(fit.kappa)), 1)
+    (True, (50,), 1.0)
+    """
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a Mesh, got {type(mesh).__name__}. Build one with Mesh.grid(shape) or "
+            "Mesh(points, cells)."
+        )
+    if isinstance(alpha, bool) or np.ndim(alpha) or alpha not in (1, 2, 3, 4):
+        raise ValueError(f"alpha must be 1, 2, 3 or 4, got {alpha!r}.")
+    alpha = int(alpha)
+    max_iterations = whole_number(max_iterations, "max_iterations", 0)
+    matrix, grid = read_snapshots(snapshots)
+    kept = _state_nodes(mesh, matrix.shape[1], grid)
+    extent = float(np.ptp(mesh.points[kept], axis=0).max())
+    spread = positive_number(kappa_spread, "kappa_spread")
+    length = positive_number(extent / 2 if kappa_length is None else kappa_length, "kappa_length")
+    gamma_mean = None if gamma_mean is None else positive_number(gamma_mean, "gamma_mean")
+    median = None if kappa_median is None else _checked_median(kappa_median, matrix.shape[1])
+
+    mean = matrix.mean(axis=0, dtype=float)
+    anomalies = matrix - mean
+    elements = assemble(mesh, kept)
+    # Estimating the mean has used up one snapshot.
+    likelihood = Likelihood(elements, anomalies, len(matrix) - 1, alpha)
+    gamma, kappa = likelihood.best_constants(extent)
+    if not kept.all():
+        elements = _damp_lakes(elements, anomalies, gamma)
+        likelihood = Likelihood(elements, anomalies, len(matrix) - 1, alpha)
+    del anomalies
+
+    nu = np.log(np.full(len(mean), kappa if median is None else median))
+    prior = Prior(gamma_mean or gamma, nu, matern_root(elements, spread, length))
+    start = np.log(np.concatenate([[gamma], np.full(len(mean), kappa / gamma)]))
+    point, converged, steps = minimise(
+        partial(Posterior, likelihood, prior), start, max_iterations, progress
+    )
+    if not converged:
+        advice = "Raise max_iterations, or try a lower alpha or a smaller kappa_spread."
+        if math.exp(point[1:].max()) > likelihood.ceiling / 10:
+            advice = (
+                f"kappa grows without bound near entry {point[1:].argmax()}, as it does where "
+                "neighbours are constant or move as one. Mask those entries, or add a little noise."
+            )
+        message = f"fit_gmrf did not converge in {steps} steps. {advice}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    gamma, kappas = math.exp(point[0]), np.exp(point[0] + point[1:])
+    return GMRFFit(elements, gamma, kappas, alpha, mean, grid, converged, steps)
+
+
+def _state_nodes(mesh: Mesh, size: int, grid: Any) -> np.ndarray:
+    """Which of the mesh's nodes are entries of the state."""
+    nodes = len(mesh.points)
+    if grid is not None and mesh._grid_shape is not None:
+        axes = tuple(count for count in grid.mask.shape if count > 1)
+        if axes != mesh._grid_shape and (len(mesh._grid_shape) > 1 or size != nodes):
+            raise ValueError(
+                f"The mesh must have the shape of a snapshot, {grid.mask.shape}, got a grid of "
+                f"shape {mesh._grid_shape}. Use Mesh.grid({axes})."
+            )
+    if size == nodes:
+        return np.ones(nodes, dtype=bool)
+    if grid is not None and grid.mask.size == nodes:
+        return ~grid.mask.ravel()
+    raise ValueError(
+        f"Each snapshot must have one entry for each of the mesh's {nodes} nodes, got {size}. "
+        "Snapshots are rows: check the mesh, or transpose them."
+    )
+
+
+def _checked_median(value: Any, size: int) -> np.ndarray:
+    median = require_finite(real_array(value, "kappa_median"), "kappa_median")
+    if median.shape not in ((), (size,)) or median.min() <= 0:
+        raise ValueError(
+            f"kappa_median must be a positive number or {size} of them, got shape {median.shape} "
+            f"with least value {median.min(initial=math.inf):g}."
+        )
+    return median
+
+
+def _damp_lakes(elements: Elements, anomalies: np.ndarray, gamma: float) -> Elements:
+    """Add mass to the small pieces that a mask has cut off.
+
+    The mean over a closed piece has variance 1 / (gamma * its mass), whatever kappa is. Left
+    alone, a pond would get many times the variance of its data, and lead the basis.
+    """
+    _, piece = connected_components(elements.difference.T @ elements.difference, directed=False)
+    variances = np.einsum("ij,ij->j", anomalies, anomalies) / (len(anomalies) - 1)
+    floor = 1e-6 * variances.mean()
+    held = gamma * np.bincount(piece, elements.mass * np.maximum(variances, floor))
+    factors = np.maximum(1 / held, 1.0)
+    factors[np.bincount(piece).argmax()] = 1.0
+    mass = elements.mass * factors[piece]
+    return Elements(elements.points, mass, elements.edges, elements.conductance)
