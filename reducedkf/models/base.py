@@ -1,0 +1,90 @@
+"""What the models share: argument checks, and the choice between NumPy and Numba."""
+
+import functools
+import importlib
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import real_array, require_choice, require_finite
+
+LANES = 8  # the compiled kernels work on this many numbers at once
+
+
+class BatchedModel:
+    """A `Model` with an exact tangent, whose numerics live in one of two modules of kernels.
+
+    Each module has ``step(setup, states)`` and ``tangent(setup, x, directions)``. A model holds
+    nothing but constants, so threads may share it.
+    """
+
+    _kernel_prefix: str
+
+    def __init__(self, dim: int, setup: Any, backend: str) -> None:
+        require_choice(backend, "backend", ("auto", "numpy", "numba"))
+        if backend == "numba" and not _has_numba():
+            raise ImportError("backend='numba' needs Numba: pip install 'reducedkf[numba]'.")
+        self._dim, self._setup, self._backend = dim, setup, backend
+
+    @property
+    def dim(self) -> int:
+        """The state size d."""
+        return self._dim
+
+    @property
+    def backend(self) -> str:
+        """The kernels in use, ``"numpy"`` or ``"numba"``."""
+        if self._backend != "auto":
+            return self._backend
+        return "numba" if _has_numba() else "numpy"
+
+    def step(self, states: Any) -> np.ndarray:
+        """Advance (n, d) states, or one (d,) state, by one filter step. The input is kept."""
+        states = self._checked(states, "states")
+        return self._kernels().step(self._setup, _rows(states)).reshape(states.shape)
+
+    def tangent(self, x: Any, directions: Any) -> np.ndarray:
+        """The exact derivative of `step` at the (d,) state `x` along each of (n, d) directions."""
+        x, directions = self._checked(x, "x"), self._checked(directions, "directions")
+        if x.size != self.dim:
+            raise ValueError(f"x must be one state of shape ({self.dim},), got {x.shape}.")
+        moved = self._kernels().tangent(self._setup, _rows(x)[0], _rows(directions))
+        return moved.reshape(directions.shape)
+
+    def _checked(self, states: Any, name: str) -> np.ndarray:
+        return require_finite(state_rows(states, name, self.dim), name)
+
+    def _kernels(self) -> Any:
+        return importlib.import_module(f"reducedkf.models.{self._kernel_prefix}_{self.backend}")
+
+
+def state_rows(value: Any, name: str, dim: int) -> np.ndarray:
+    """`value` as a float array of shape (dim,) or (n, dim)."""
+    array = real_array(value, name)
+    if array.ndim not in (1, 2) or array.shape[-1] != dim:
+        fix = " States are rows: transpose it." if array.shape[:1] == (dim,) else ""
+        raise ValueError(f"{name} must have shape (n, {dim}) or ({dim},), got {array.shape}.{fix}")
+    return array
+
+
+def positive_number(value: Any, name: str) -> float:
+    """`value` as a finite float above zero."""
+    number = real_array(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}.")
+    return float(number)
+
+
+def _rows(array: np.ndarray) -> np.ndarray:
+    # Numba would compile again for each other layout, and for read-only arrays.
+    rows = np.ascontiguousarray(array.reshape(-1, array.shape[-1]))
+    return rows if rows.flags.writeable else rows.copy()
+
+
+@functools.cache
+def _has_numba() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        return False
+    return True

@@ -1,0 +1,91 @@
+"""Lorenz's model II: smooth waves on a ring."""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import real_array, require_finite, whole_number
+from reducedkf.models.base import BatchedModel, positive_number
+from reducedkf.models.lorenz_numpy import Ring
+
+
+class Lorenz2(BatchedModel):
+    """Model II of Lorenz (2005), batched, with an exact tangent.
+
+    With <.> the running mean over K neighbours and W = <X>, the paper's double sum is::
+
+        dX[n]/dt = <W[n - K] X[n + K]> - W[n - 2K] W[n - K] - X[n] + F[n]
+
+    so the cost does not grow with K. For even K the mean spans K + 1 points, the outer two halved.
+
+    Parameters
+    ----------
+    dim : int
+        The number of variables on the ring.
+    K : int
+        The smoothing width. K = 1 is the Lorenz 96 model.
+    forcing : float or (dim,) array
+        F, for all variables or for each.
+    dt : float
+        The length of one fourth-order Runge-Kutta step.
+    substeps : int
+        The number of those in one call of `step`.
+    backend : {"auto", "numpy", "numba"}
+        "auto" takes the compiled kernels if Numba is installed.
+
+    Examples
+    --------
+    >>> model = Lorenz2(dim=240, K=33, forcing=14)
+    >>> model.step(np.zeros((3, 240))).shape
+    (3, 240)
+    """
+
+    _kernel_prefix = "lorenz"
+
+    def __init__(
+        self,
+        dim: int = 240,
+        K: int = 33,
+        forcing: Any = 14,
+        *,
+        dt: float = 0.025,
+        substeps: int = 2,
+        backend: str = "auto",
+    ) -> None:
+        dim, K = whole_number(dim, "dim", 1), whole_number(K, "K", 1)
+        if dim <= K:
+            raise ValueError(f"K must be below dim, got K={K} and dim={dim}. Pass a smaller K.")
+        forcing = require_finite(real_array(forcing, "forcing"), "forcing")
+        if forcing.shape not in ((), (dim,)):
+            raise ValueError(f"forcing must be a number or of shape ({dim},), got {forcing.shape}.")
+        dt, substeps = positive_number(dt, "dt"), whole_number(substeps, "substeps", 1)
+        super().__init__(dim, Ring(K, np.full(dim, forcing), dt, substeps), backend)
+
+    @property
+    def K(self) -> int:
+        """The smoothing width."""
+        return self._setup.width
+
+    @property
+    def forcing(self) -> np.ndarray:
+        """The (d,) forcing, read-only."""
+        return np.broadcast_to(self._setup.forcing, self.dim)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The (d,) positions on the ring: 0, 1, ..., d - 1."""
+        return np.arange(float(self.dim))
+
+    @property
+    def period(self) -> float:
+        """The length of the ring, in the units of `points`."""
+        return float(self.dim)
+
+    def initial_state(self, rng: Any = None) -> np.ndarray:
+        """A random (d,) state, which a few hundred steps bring onto the attractor."""
+        return self.forcing / 2 + np.random.default_rng(rng).standard_normal(self.dim)
+
+    def __repr__(self) -> str:
+        low, high = self.forcing.min(), self.forcing.max()
+        forcing = f"{low:g}" if low == high else f"{low:g}..{high:g}"
+        return f"Lorenz2(dim={self.dim}, K={self.K}, forcing={forcing})"
