@@ -1,0 +1,190 @@
+"""Twin experiments: simulate a truth, observe it with noise, and score a filter against it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
+from reducedkf.models.base import positive_number
+from reducedkf.models.sensors import PointSensors
+from reducedkf.progress import progress_bar
+from reducedkf.protocols import Model, ObservationOperator
+
+
+def simulate(
+    model: Model, start: Any, steps: int, *, spin_up: int = 0, progress: bool = False
+) -> np.ndarray:
+    """The (steps, d) states that follow the (d,) state `start`, after `spin_up` discarded ones."""
+    steps, spin_up = whole_number(steps, "steps", 1), whole_number(spin_up, "spin_up", 0)
+    if not isinstance(model, Model):
+        raise TypeError(f"model must have a method step(states), got {type(model).__name__}.")
+    state = _state(start, "start")[None].copy()
+    states = np.empty((steps, state.size))
+    for k in progress_bar(range(-spin_up, steps), show=progress, label="simulate"):
+        state = real_array(model.step(state), "The model's output")
+        if state.shape != states[:1].shape:
+            raise ValueError(f"model.step must return shape {states[:1].shape}, got {state.shape}.")
+        require_finite(state, f"The state after {spin_up + k + 1} steps", "Shorten the time step.")
+        if k >= 0:
+            states[k] = state[0]
+    return states
+
+
+@dataclass(frozen=True, eq=False)
+class TwinResult:
+    """How a filter did at each step of a twin experiment.
+
+    Attributes
+    ----------
+    error : (steps,) array
+        The RMS difference between the estimate and the truth, after each update.
+    spread : (steps,) array
+        The RMS of the filter's own standard deviations. A well-tuned filter's is near `error`.
+    """
+
+    error: np.ndarray
+    spread: np.ndarray
+
+    def mean_error(self, skip: int = 0) -> float:
+        """The mean of `error`, without the first `skip` steps."""
+        return self._mean(self.error, skip)
+
+    def mean_spread(self, skip: int = 0) -> float:
+        """The mean of `spread`, without the first `skip` steps."""
+        return self._mean(self.spread, skip)
+
+    @staticmethod
+    def _mean(values: np.ndarray, skip: int) -> float:
+        if whole_number(skip, "skip", 0) >= len(values):
+            raise ValueError(f"skip must be below the {len(values)} steps of the run, got {skip}.")
+        return float(values[skip:].mean())
+
+
+class TwinExperiment:
+    """A simulated truth and noisy readings of it, to run filters over.
+
+    Parameters
+    ----------
+    model : Model
+        The model that the filters and `snapshots` use.
+    start : (d,) array
+        Where the truth starts, one step before the first reading.
+    sensors : ObservationOperator or (m,) indices
+        What is observed. Indices become `PointSensors`.
+    noise : float
+        The standard deviation of the readings' errors.
+    steps : int
+        The number of readings in time.
+    truth_model : Model, optional
+        The model that makes the truth, if it differs from `model`.
+    x0 : (d,) array, optional
+        The filters' first guess; zero by default.
+    snapshot_start : (d,) array, optional
+        Where the run of `snapshots` starts. By default it goes on from the truth's last state.
+    rng : seed or numpy.random.Generator, optional
+        The source of the readings' errors.
+
+    Attributes
+    ----------
+    truth : (steps, d) array
+    observations : (steps, m) array
+    model, sensors, noise, x0
+        As above.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: Any,
+        sensors: Any,
+        *,
+        noise: float,
+        steps: int,
+        truth_model: Model | None = None,
+        x0: Any = None,
+        snapshot_start: Any = None,
+        rng: Any = None,
+    ) -> None:
+        self.model, self.noise = model, positive_number(noise, "noise")
+        dim = len(_state(start, "start"))
+        is_operator = isinstance(sensors, ObservationOperator)
+        self.sensors: Any = sensors if is_operator else PointSensors(dim, sensors)
+        self.x0 = _state(np.zeros(dim) if x0 is None else x0, "x0", dim)
+        self.truth = read_only(
+            simulate(model if truth_model is None else truth_model, start, steps)
+        )
+        origin = self.truth[-1] if snapshot_start is None else snapshot_start
+        self._snapshot_start = _state(origin, "snapshot_start", dim)
+        exact = real_array(self.sensors.observe(self.truth.copy()), "The sensors' output")
+        if exact.ndim != 2 or len(exact) != steps:
+            raise ValueError(f"sensors.observe must return shape ({steps}, m), got {exact.shape}.")
+        self.observations = read_only(np.random.default_rng(rng).normal(exact, self.noise))
+
+    @property
+    def dim_x(self) -> int:
+        """The state size d."""
+        return self.truth.shape[1]
+
+    @property
+    def dim_z(self) -> int:
+        """The number of sensors m."""
+        return self.observations.shape[1]
+
+    @property
+    def R(self) -> float:
+        """The variance of the readings' errors."""
+        return self.noise**2
+
+    def snapshots(self, count: int, *, progress: bool = False) -> np.ndarray:
+        """(count, d) successive states of a free run of `model`, to learn a subspace from."""
+        count = whole_number(count, "count", 1)
+        return simulate(self.model, self._snapshot_start, count, progress=progress)
+
+    def run(
+        self,
+        kf: Any,
+        *,
+        give_up: float = np.inf,
+        update_args: Mapping[str, Any] | None = None,
+        progress: bool = False,
+    ) -> TwinResult:
+        """Call ``kf.predict()`` and ``kf.update(z)`` for each reading, and score ``kf.x``.
+
+        Parameters
+        ----------
+        kf : filter
+            One of ours or of filterpy's, ready to run. The spread comes from ``kf.std()``, or
+            from ``kf.P`` where there is no such method.
+        give_up : float
+            Stop once the error passes this, before a diverging filter overflows. The steps that
+            are left get an infinite error and a spread of NaN.
+        update_args : mapping, optional
+            Further keywords for ``update``, such as ``HJacobian`` and ``Hx``.
+        progress : bool
+            Whether to show a progress bar.
+        """
+        if np.size(kf.x) != self.dim_x:
+            raise ValueError(f"kf.x must have {self.dim_x} entries, got shape {np.shape(kf.x)}.")
+        steps = len(self.truth)
+        error, spread = np.full(steps, np.inf), np.full(steps, np.nan)
+        for k in progress_bar(range(steps), show=progress, label="filter"):
+            kf.predict()
+            kf.update(self.observations[k].copy(), **(update_args or {}))
+            variances = np.square(kf.std()) if hasattr(kf, "std") else np.diagonal(kf.P)
+            error[k] = np.sqrt(np.mean(np.square(np.ravel(kf.x) - self.truth[k])))
+            spread[k] = np.sqrt(np.mean(variances))
+            if not error[k] <= give_up:
+                break
+        return TwinResult(error, spread)
+
+    def __repr__(self) -> str:
+        return f"<TwinExperiment of {self.model!r}: {len(self.truth)} steps, {self.dim_z} sensors>"
+
+
+def _state(value: Any, name: str, dim: int | None = None) -> np.ndarray:
+    state = require_finite(real_array(value, name), name)
+    if state.ndim != 1 or dim not in (None, len(state)):
+        raise ValueError(f"{name} must be one state of shape ({dim or 'd'},), got {state.shape}.")
+    return state.copy()
