@@ -12,11 +12,12 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from reducedkf.models.base import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_intrinsic: Callable[[Any], Any] = numba.extending.intrinsic  # callers omit the first argument
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -45,7 +46,7 @@ def _is_packed(array: Any) -> bool:
     return array.layout == "C" and array.dtype == numba.float64
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     """``array.reshape(-1, LANES)[row]``, with no check of bounds."""
 
@@ -55,7 +56,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     return (_LANES(array, numba.intp), build) if _is_packed(array) else None
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """``array.reshape(-1, LANES)[row] = value``, with no check of bounds."""
 
