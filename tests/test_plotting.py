@@ -1,0 +1,99 @@
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from reducedkf.models import PointSensors, TwinResult
+from reducedkf.plotting import plot_basis, plot_energy, plot_error, plot_field, plot_spectrum
+
+SUBSPACE = SimpleNamespace(
+    basis=np.array([[1.0, 2, 4, 0, 0, -2], [0, 1, 0, -1, 0, 0]]).T,
+    spectrum=np.array([25, 2, 1, 0.0]),
+    energy=np.array([25, 27, 28, 28]) / 28,
+)
+FIELD = np.array([[0, 1, np.nan], [3, 4, 5]])
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(("plot", "name"), [(plot_spectrum, "spectrum"), (plot_energy, "energy")])
+def test_curves_by_rank(plot, name):
+    ax = plt.subplots()[1]
+    assert plot(SUBSPACE, ax=ax, label="PCA") is ax
+    ax.figure.canvas.draw()
+    assert_array_equal(ax.lines[0].get_data(), [[1, 2, 3, 4], getattr(SUBSPACE, name)])
+    assert ax.lines[0].get_markevery() == [1]
+    assert ax.get_legend().get_texts()[0].get_text() == "PCA"
+
+
+def test_basis_as_curves():
+    first, second = plot_basis(SUBSPACE).lines
+    assert_allclose(first.get_ydata(), 0.45 * SUBSPACE.basis[:, 0] / 4)
+    assert_allclose(second.get_ydata(), 0.45 * SUBSPACE.basis[:, 1] - 1)
+
+
+def test_basis_as_maps():
+    assert_allclose(
+        plot_basis(SUBSPACE, shape=(2, 3)).images[1].get_array(), [[0, 1, 0], [-1, 0, 0]]
+    )
+    sea = np.array([[1, 0, 1, 1], [1, 1, 1, 0]], bool)
+    (image,) = plot_basis(SUBSPACE, 1, shape=sea).images
+    assert_array_equal(image.get_array().mask, ~sea)
+    assert_allclose(image.get_array()[sea], SUBSPACE.basis[:, 0] / 4)
+
+
+def test_error_and_spread_share_a_colour():
+    ax = plot_error(TwinResult(np.array([3, 2, np.inf]), np.array([1, 1, np.nan])), label="EKF")
+    plot_error([4, 5, 6], ax=ax)
+    ax.figure.canvas.draw()
+    error, spread, other = ax.lines
+    assert_array_equal(error.get_data(), [[1, 2, 3], [3, 2, np.inf]])
+    assert_array_equal(spread.get_ydata(), [1, 1, np.nan])
+    assert error.get_color() == spread.get_color() != other.get_color()
+    assert (spread.get_label(), spread.get_linestyle()) == ("EKF: spread", "--")
+
+
+@pytest.mark.parametrize(
+    "sensors", [[1, 5], PointSensors(6, [1, 5]), np.isin(FIELD, [1, 5]), [[20, -1], [30, 1]]]
+)
+def test_sensors_land_on_their_cells(sensors):
+    mesh, dots = plot_field(FIELD, sensors, x=[10, 20, 30], y=[-1, 1], colorbar=False).collections
+    assert_array_equal(dots.get_offsets(), [[20, -1], [30, 1]])
+    assert_array_equal(mesh.get_array().filled(np.nan).ravel(), FIELD.ravel())
+
+
+def test_data_array_brings_coordinates_and_units():
+    coords = {"lat": [-1, 1], "lon": [10, 20, 30]}
+    ax = plot_field(xr.DataArray(FIELD, coords, name="sst", attrs={"units": "K"}), [3])
+    assert_array_equal(ax.collections[1].get_offsets(), [[10, 1]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
+    assert ax.figure.axes[1].get_ylabel() == "sst [K]"
+
+
+def test_sensors_sit_on_a_curve():
+    assert_array_equal(plot_field([5, 7, 9], [2]).collections[0].get_offsets(), [[2, 9]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plot_basis(SUBSPACE, 3), "at most the subspace's rank"),
+        (lambda: plot_basis(SUBSPACE, shape=(2, 2)), "grid of 6 cells"),
+        (lambda: plot_error([1, 2], [1]), "spread must have shape"),
+        (lambda: plot_field(np.zeros((2, 2, 2))), "one time or layer"),
+        (lambda: plot_field(FIELD, [6]), "field's 6 cells"),
+        (lambda: plot_field(FIELD, [0.5]), "sensors must be"),
+        (lambda: plot_field(FIELD, x=[1, 2]), r"x must have shape \(3,\)"),
+    ],
+)
+def test_bad_input_leaves_no_figure(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+    assert not plt.get_fignums()
