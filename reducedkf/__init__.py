@@ -1,3 +1,34 @@
-"""Kalman filters for large states, kept inside a fixed low-rank subspace."""
+"""Kalman filters for large states, kept inside a fixed low-rank subspace.
+
+Without a subspace, each filter is the textbook one that filterpy has. With one, it is the filter of
+Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
+"""
+
+from reducedkf.core.taper import GaspariCohn
+from reducedkf.filters.ensemble import ReducedEnKF
+from reducedkf.filters.extended import ReducedEKF
+from reducedkf.filters.kalman import ReducedKalmanFilter
+from reducedkf.filters.watchdog import DivergenceWarning
+from reducedkf.linalg.covariance import LowRankPlusDiagonal
+from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
+from reducedkf.protocols import Model, ObservationOperator
+from reducedkf.static import solve_static
+from reducedkf.subspace.subspace import Subspace
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DenseLimitError",
+    "DivergenceWarning",
+    "GaspariCohn",
+    "LowRankPlusDiagonal",
+    "Model",
+    "ObservationOperator",
+    "ReducedEKF",
+    "ReducedEnKF",
+    "ReducedKalmanFilter",
+    "Subspace",
+    "dense_limit",
+    "set_dense_limit",
+    "solve_static",
+]

@@ -1,9 +1,11 @@
 """Checks that turn what users pass into real, finite arrays."""
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 FLOAT = np.dtype(np.float64)
 
@@ -41,7 +43,9 @@ def require_real(matrix: Any, name: str) -> None:
 
 def all_finite(array: np.ndarray) -> bool:
     """Whether no entry is NaN or infinite, with no temporary for a large array."""
-    # NaN and infinity survive a sum of squares; only overflow needs the second look.
+    # NaN and infinity survive a sum; only overflow needs the second look.
+    if 0 < array.size <= 4096 and math.isfinite(dasum(array.ravel())):
+        return True
     if array.size > 4096 and (array.flags.c_contiguous or array.flags.f_contiguous):
         flat = array.ravel(order="K")
         with np.errstate(all="ignore"):

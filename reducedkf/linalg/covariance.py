@@ -28,7 +28,7 @@ from reducedkf.linalg.factor import (
 )
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
-from reducedkf.linalg.structured import StructuredMatrix
+from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 
 
 class Covariance(Shared, StructuredMatrix):
@@ -391,7 +391,7 @@ def as_covariance(value: Any, size: int, name: str) -> Covariance:
         if isinstance(value, Covariance):
             _require_square(value.shape, size, name)
             return value
-        if hasattr(value, "contents"):
+        if isinstance(value, MutableMatrix):
             _require_square(value.shape, size, name)
             return as_covariance(value.contents(), size, name)
         if sparse.issparse(value):

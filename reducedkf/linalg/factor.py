@@ -23,7 +23,8 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
         root, info = dpotrf(matrix, 1)
         return None if info else root
     try:
-        return np.linalg.cholesky(matrix)
+        # The transpose is the same matrix, in the memory order that LAPACK wants.
+        return np.linalg.cholesky(matrix.T)
     except np.linalg.LinAlgError:
         return None
 
@@ -38,6 +39,16 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
     last = inverse[half:, half:] = invert_lower(lower[half:, half:])
     inverse[half:, :half] = -last @ (lower[half:, :half] @ first)
     return inverse
+
+
+def times_lower(matrix: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """``matrix @ root``, skipping the blocks of zeros above a triangular root's diagonal."""
+    product = np.empty((len(matrix), root.shape[1]))
+    for start in range(0, root.shape[1], 2 * SMALL):
+        columns = slice(start, start + 2 * SMALL)
+        first = 0 if root[:start, columns].any() else start
+        np.matmul(matrix[:, first:], root[first:, columns], out=product[:, columns])
+    return product
 
 
 def log_determinant(lower: np.ndarray) -> float:

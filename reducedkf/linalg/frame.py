@@ -39,6 +39,8 @@ class Frame(Shared):
         The lower triangle L with V'V = L L', and its inverse.
     independent : bool
         Whether the block's columns are linearly independent. If not, V spans more than they do.
+    complete : bool
+        Whether r = d.
     """
 
     def __init__(self, block: np.ndarray) -> None:
@@ -46,6 +48,7 @@ class Frame(Shared):
             gram = block.T.dot(block)
         condition = _condition(gram)
         self.independent = True
+        self.complete = block.shape[0] == block.shape[1]
         if condition <= _USABLE_AS_IT_IS:
             self.vectors, self.change = block, np.eye(len(gram))
         else:
@@ -74,6 +77,19 @@ class Frame(Shared):
     def in_given_block(self, coordinates: np.ndarray) -> np.ndarray:
         """Coordinates in V, rewritten for the columns of the block as it was given."""
         return invert_lower(self.change.T).T.dot(coordinates)
+
+
+class IdentityFrame(Frame):
+    """The frame of the full space, at any size: a state is its own coordinates."""
+
+    def __init__(self) -> None:
+        self.independent = self.complete = True
+
+    def expand(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates
+
+    def coordinates(self, block: np.ndarray) -> np.ndarray:
+        return block
 
 
 def _condition(gram: np.ndarray) -> float:

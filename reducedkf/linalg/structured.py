@@ -1,5 +1,6 @@
 """Matrices that act like arrays but are not stored as arrays."""
 
+import copy
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -105,11 +106,10 @@ class StructuredMatrix(DenseOnRequest):
 
     def scaled(self, factor: float) -> "StructuredMatrix":
         """This matrix times a number."""
-        frozen = self.copy()
         return ImplicitMatrix(
             self.shape,
-            lambda block: factor * frozen.apply(block),
-            lambda block: factor * frozen.apply_transposed(block),
+            lambda block: factor * self.apply(block),
+            lambda block: factor * self.apply_transposed(block),
         )
 
     def copy(self) -> Any:
@@ -167,6 +167,39 @@ class StructuredMatrix(DenseOnRequest):
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(np.asarray(self))
+
+
+class MutableMatrix(StructuredMatrix):
+    """A structured matrix that in-place operators really change, as they change an array."""
+
+    @abstractmethod
+    def contents(self) -> Any:
+        """Its present value, as a number, a sparse matrix or an immutable covariance."""
+
+    @abstractmethod
+    def fingerprint(self) -> Any:
+        """A value that compares equal for as long as the entries stay the same."""
+
+    @abstractmethod
+    def rescale(self, factor: float) -> None:
+        """Multiply by a number, in place."""
+
+    def copy(self) -> Any:
+        return copy.copy(self)
+
+    def scaled(self, factor: float) -> StructuredMatrix:
+        result = self.copy()
+        result.rescale(factor)
+        return result
+
+    def __imul__(self, other: Any) -> Any:
+        if not is_number(other):
+            return super().__imul__(other)
+        self.rescale(float(other))
+        return self
+
+    def __itruediv__(self, other: Any) -> Any:
+        return self.__imul__(1 / other)
 
 
 class ImplicitMatrix(StructuredMatrix):

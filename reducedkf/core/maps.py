@@ -1,0 +1,204 @@
+"""The user's models and observation operators, behind one checked, batched interface."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from reducedkf.core.workers import Workers
+from reducedkf.linalg.checks import FLOAT, all_finite, real_array
+from reducedkf.linalg.factor import EPS, row_squares
+
+_SERIAL = Workers()
+# Directions go to the user's code in one call, unless that would take more than 128 MB.
+_BATCH_ENTRIES = 2**24
+
+
+class StateMap:
+    """A function from (n, d) states to (n, size) rows, with its directional derivatives.
+
+    Parameters
+    ----------
+    target
+        An object with the batched `method`, or a function of one state. Either may have `tangent`.
+    method : "step" or "observe"
+    name : str
+        What errors call it.
+    size : int or None
+        The length of an output row; None for any.
+    args : tuple
+        Further arguments of a one-state function.
+    u
+        A control to hand on, or None.
+    """
+
+    def __init__(
+        self,
+        target: Any,
+        method: str,
+        name: str,
+        size: int | None,
+        *,
+        args: tuple[Any, ...] = (),
+        u: Any = None,
+        workers: Workers = _SERIAL,
+    ) -> None:
+        batched = getattr(target, method, None)
+        function = batched if callable(batched) else target
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function of one state, or an object with {method}(states), "
+                f"got {type(target).__name__}."
+            )
+        if u is not None and not _takes_control(function) and np.any(u):
+            raise TypeError(f"A control was given, but {name} takes no `u`. Add that argument.")
+        function = _with_control(function, u)
+        if not callable(batched):
+            function = partial(_row_by_row, function, args, name, size)
+        tangent = getattr(target, "tangent", None)
+        self._tangent = _with_control(tangent, u) if callable(tangent) else None
+        self._function = partial(_checked, function, name, size)
+        self._name, self._workers = name, workers
+        # Observations are cheap, so they get the more accurate differences.
+        self._central = method == "observe"
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        """The output rows, perhaps in a buffer that the user's code reuses. Spoils `states`."""
+        return self._workers.run(self._function, states)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """The output for one state."""
+        return self(x[None, :].copy())[0].copy()
+
+    def around(
+        self, x: np.ndarray, vectors: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """f(x), and the columns f(x + v) - f(x) for the columns v of ``vectors @ offsets``."""
+        return self._secants(x, np.vstack([np.zeros(len(offsets)), offsets.T]).dot(vectors.T))
+
+    def _secants(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`around`, in one call, for rows of deviations that start with a zero row. Spoils them."""
+        states += x
+        outputs = self(states)
+        del states
+        return outputs[0].copy(), (outputs[1:] - outputs[0]).T
+
+    def linearise(
+        self, x: np.ndarray, directions: np.ndarray, spread: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """f(x), and the derivative at x along each column of the (d, k) `directions`.
+
+        `spread` is x's standard deviation. It sizes the differences where x itself is near zero.
+        """
+        count = directions.shape[1]
+        width = count if self._workers.executor else max(_BATCH_ENTRIES // len(x), 1)
+        value, images = None, np.empty(0)
+        for start in range(0, count, width):
+            rows = np.array(directions[:, start : start + width].T, order="C")
+            if self._tangent is None:
+                value, part = self._differences(x, rows, spread)
+            else:
+                value = self.at(x) if value is None else value
+                tangent = partial(_tangent_at, self._tangent, x)
+                name = f"{self._name}.tangent"
+                part = self._workers.run(partial(_checked, tangent, name, len(value)), rows).T
+            if width >= count:
+                return value, np.array(part) if self._central else part
+            images = images if start else np.empty((len(part), count), order="F")
+            images[:, start : start + width] = part
+        return np.asarray(value), images
+
+    def _differences(
+        self, x: np.ndarray, rows: np.ndarray, spread: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scales = np.maximum(np.abs(x), np.minimum(spread, 1.0))
+        scales[scales == 0] = scales.max() or 1.0
+        squares = row_squares(rows)
+        squares[squares == 0] = np.inf
+        # Each direction moves the entries that it touches by a fixed fraction of their scale.
+        steps = EPS ** (1 / 3 if self._central else 1 / 2) * np.abs(rows).dot(scales) / squares
+        steps[steps == 0] = 1.0
+        rows *= steps[:, None]
+        stay = np.zeros(len(x))
+        if not self._central:
+            value, changes = self._secants(x, np.vstack([stay, rows]))
+            changes /= steps
+            return value, changes
+        value, changes = self._secants(x, np.vstack([stay, rows, -rows]))
+        return value, (changes[:, : len(rows)] - changes[:, len(rows) :]) / (2 * steps)
+
+
+def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
+    """What a one-state function returned, as a flat vector."""
+    vector = value
+    if type(value) is not np.ndarray or value.dtype is not FLOAT:
+        vector = real_array(_returned(value, name), f"The result of {name}")
+    if (vector.ndim > 1 and vector.size not in vector.shape) or size not in (None, vector.size):
+        expected = "a vector" if size is None else f"{size} values"
+        raise ValueError(f"{name} must return {expected} for a state, got shape {vector.shape}.")
+    return vector.ravel()
+
+
+def require_finite_output(outputs: np.ndarray, name: str) -> np.ndarray:
+    """Return `outputs`, or blame the function that made them."""
+    if not all_finite(outputs):
+        raise NonFiniteOutput(
+            f"{name} must return finite values, got NaN or infinity. Check it, and whether the "
+            "estimate or its spread has left the range where it is stable."
+        )
+    return outputs
+
+
+class NonFiniteOutput(ValueError):
+    """The user's function returned NaN or infinity."""
+
+
+def _returned(value: Any, name: str) -> Any:
+    if value is None:
+        raise ValueError(f"{name} must return an array, got None. Is its `return` missing?")
+    return value
+
+
+def _checked(
+    function: Callable[..., Any], name: str, size: int | None, rows: np.ndarray
+) -> np.ndarray:
+    outputs = real_array(_returned(function(rows), name), f"The result of {name}")
+    if outputs.ndim != 2 or len(outputs) != len(rows) or size not in (None, outputs.shape[1]):
+        raise ValueError(
+            f"{name} must return shape ({len(rows)}, {size or 'm'}) for rows of shape "
+            f"{rows.shape}, got {outputs.shape}. Return one row for each row given."
+        )
+    return require_finite_output(outputs, name)
+
+
+def _row_by_row(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    name: str,
+    size: int | None,
+    states: np.ndarray,
+) -> np.ndarray:
+    first = one_output(function(states[0], *args), name, size)
+    outputs = np.empty((len(states), len(first)))
+    outputs[0] = first
+    for index in range(1, len(states)):
+        outputs[index] = one_output(function(states[index], *args), name, len(first))
+    return outputs
+
+
+def _tangent_at(tangent: Callable[..., Any], x: np.ndarray, directions: np.ndarray) -> Any:
+    return tangent(x.copy(), directions)
+
+
+def _takes_control(function: Callable[..., Any]) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return True
+    return "u" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _with_control(function: Callable[..., Any], u: Any) -> Callable[..., Any]:
+    return partial(function, u=u) if u is not None and _takes_control(function) else function

@@ -1,0 +1,86 @@
+"""Gaspari-Cohn tapering, the paper's baseline for the full-space ensemble filter."""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import read_only, real_array, require_finite
+from reducedkf.linalg.frame import Shared
+from reducedkf.linalg.limit import require_room
+
+
+class GaspariCohn(Shared):
+    """A taper that fades sample covariances with distance, to zero at `cutoff`.
+
+    Parameters
+    ----------
+    points : (d,) or (d, k) array
+        Where each state entry lies.
+    sensors : (m,) or (m, k) array
+        Where each sensor lies.
+    cutoff : float
+        The distance at which the taper reaches zero: twice the half-width c of Gaspari and Cohn.
+    period : float or sequence, optional
+        The length of each periodic axis, None for an axis that is not. Along a periodic axis the
+        distance is the chord of the circle, which keeps the taper positive definite.
+
+    Examples
+    --------
+    >>> GaspariCohn([0, 1, 2, 3], [0], cutoff=2).matrices(4, 1)[0].ravel().round(3)
+    array([1.   , 0.208, 0.   , 0.   ])
+    """
+
+    def __init__(self, points: Any, sensors: Any, cutoff: float, *, period: Any = None) -> None:
+        points, sensors = _locations(points, "points"), _locations(sensors, "sensors")
+        axes = points.shape[1]
+        periods = list(period) if np.iterable(period) else [period] * axes
+        if sensors.shape[1] != axes or len(periods) != axes:
+            raise ValueError(
+                f"points, sensors and period must have the same number of axes, got {axes}, "
+                f"{sensors.shape[1]} and {len(periods)}."
+            )
+        if not cutoff > 0 or not all(p is None or 0 < p < np.inf for p in periods):
+            raise ValueError(f"cutoff and period must be positive, got {cutoff} and {period}.")
+        require_room((len(points), len(sensors)), "The taper", "Use a subspace in its place.")
+        self.cutoff = cutoff
+        self._cross = read_only(_fade(_distances(points, sensors, periods) / cutoff))
+        self._among = read_only(_fade(_distances(sensors, sensors, periods) / cutoff))
+
+    def matrices(
+        self, size: int, count: int, observed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state-sensor and sensor-sensor weights, for the `observed` ones of `count` sensors."""
+        if self._cross.shape != (size, count):
+            raise ValueError(
+                f"The taper must be for {size} points and {count} sensors, got {self!r}. "
+                "Mark missing readings with NaN, so that the sensors keep their places."
+            )
+        seen = slice(None) if observed is None else observed
+        return self._cross[:, seen], self._among[seen][:, seen]
+
+    def __repr__(self) -> str:
+        size, count = self._cross.shape
+        return f"<GaspariCohn for {size} points and {count} sensors, cutoff {self.cutoff:g}>"
+
+
+def _locations(value: Any, name: str) -> np.ndarray:
+    array = require_finite(real_array(value, name), name)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have shape (n,) or (n, k), got {array.shape}.")
+    return array.reshape(len(array), -1)
+
+
+def _distances(first: np.ndarray, second: np.ndarray, periods: list[Any]) -> np.ndarray:
+    squares = np.zeros((len(first), len(second)))
+    for axis, period in enumerate(periods):
+        gaps = first[:, axis, None] - second[:, axis]
+        squares += (gaps if period is None else period / np.pi * np.sin(np.pi * gaps / period)) ** 2
+    return np.sqrt(squares)
+
+
+def _fade(fraction: np.ndarray) -> np.ndarray:
+    """The fifth-order piecewise rational function, at a fraction of the cutoff."""
+    near, far = np.minimum(2 * fraction, 1.0), np.clip(2 * fraction, 1.0, 2.0)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
+    return np.where(fraction <= 0.5, inner, outer)

@@ -1,0 +1,53 @@
+"""Descriptors behind the filters' attributes.
+
+Those with `__set__` alone keep their value in the instance's `__dict__`, under its own name. So a
+read costs nothing, and filterpy's `Saver` records a copy of the value, once.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.subspace.subspace import Subspace
+
+
+class CovarianceAttribute:
+    """`kf.P`: what is assigned goes through the filter's space."""
+
+    def __set__(self, owner: Any, value: Any) -> None:
+        owner.__dict__["P"] = owner._space.accept(value, owner.dim_x)
+
+
+class ConstructorOnly:
+    """An option that cannot change later. Without a subspace, its name is free for other uses."""
+
+    def __set_name__(self, cls: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, owner: Any, value: Any) -> None:
+        if isinstance(value, Subspace) or isinstance(owner.__dict__.get("subspace"), Subspace):
+            raise AttributeError(
+                f"{self._name} is fixed when a filter is built. Build a new one with {self._name}=."
+            )
+        owner.__dict__[self._name] = value
+
+
+def recorded(name: str, doc: str) -> Any:
+    """An attribute of the latest update. A vector comes flat or as a column, like x."""
+
+    def read(owner: Any) -> Any:
+        value = getattr(owner._readings, name)
+        flat = name in ("y", "z") and isinstance(value, np.ndarray) and value.ndim == 1
+        return value[:, None] if flat and np.ndim(owner.x) == 2 else value
+
+    def write(owner: Any, value: Any) -> None:
+        owner._readings = owner._readings.assigned(name, value)
+
+    return property(read, write, doc=doc)
+
+
+class Identity:
+    """`kf._I`, which subclasses of filterpy's filters use in updates of their own."""
+
+    def __get__(self, owner: Any, cls: type) -> Any:
+        return self if owner is None else owner._space.default((owner.dim_x, owner.dim_x), 1.0)

@@ -1,0 +1,101 @@
+"""States, readings and controls as users give them, checked and made flat."""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import FLOAT, all_finite, real_array, require_finite
+from reducedkf.linalg.operators import as_operator
+from reducedkf.warn import warn
+
+
+def is_vector(array: np.ndarray) -> bool:
+    """Whether an array is a number, flat, a row or a column."""
+    return array.ndim < 2 or (array.ndim == 2 and 1 in array.shape)
+
+
+def read_state(x: Any, size: int, name: str = "x") -> tuple[np.ndarray, tuple[int, ...]]:
+    """x as a flat array, perhaps a view, and its shape. `size` serves the error only."""
+    if type(x) is not np.ndarray or x.dtype is not FLOAT:
+        x = real_array(x, name)
+    shape = x.shape
+    if len(shape) != 1:
+        if len(shape) != 2 or shape[1] != 1:
+            raise wrong_state(shape, size, name)
+        x = x.ravel()
+    return x if all_finite(x) else require_finite(x, name), shape
+
+
+def wrong_state(shape: tuple[int, ...], size: int, name: str = "x") -> ValueError:
+    """The error for a state of the wrong shape."""
+    return ValueError(
+        f"{name} must have shape ({size},) or ({size}, 1), got {shape}. "
+        "Give one value for each entry of the state."
+    )
+
+
+def read_readings(z: Any, name: str = "z") -> tuple[np.ndarray, np.ndarray | None]:
+    """z as a new flat array with NaN in its gaps; and the indices present, or None for all."""
+    if type(z) is not np.ndarray or z.dtype is not FLOAT:
+        z = real_array(_without_gaps(z), name)
+    if z.ndim > 1 and not is_vector(z):
+        raise ValueError(
+            f"{name} must be a number, or flat, a row or a column, got shape {z.shape}. "
+            "For many steps at once, use batch_filter."
+        )
+    z = z.flatten()
+    if all_finite(z):
+        return z, None if len(z) else np.arange(0)
+    present = ~np.isnan(z)
+    require_finite(np.where(present, z, 0.0), name, "Mark a missing reading with NaN or None.")
+    return z, np.flatnonzero(present)
+
+
+def require_count(count: int, expected: int, source: str) -> None:
+    """Refuse a z of `count` values, where `source` calls for another number."""
+    if count != expected:
+        raise ValueError(
+            f"z must have shape ({expected},) or ({expected}, 1) to match {source}, got {count} "
+            "values. Mark a missing reading with NaN or None."
+        )
+
+
+def require_jacobian(shape: tuple[int, ...], count: int) -> None:
+    """Refuse a Jacobian that lacks a row for each of `count` residuals."""
+    if shape[0] != count:
+        raise ValueError(
+            f"HJacobian must return shape {(count, shape[1])}, got {shape}. "
+            "It needs a row for each entry of the residual."
+        )
+
+
+def _without_gaps(z: Any) -> Any:
+    """`z` with the gap markers that NumPy would stumble on replaced by NaN."""
+    if z is None or z is np.ma.masked or type(z).__name__ == "NAType":
+        return np.nan
+    if hasattr(z, "isna") and hasattr(z, "to_numpy"):  # pandas, without importing it
+        return _without_gaps(z.to_numpy(dtype=object))
+    if isinstance(z, list | tuple):
+        return [entry if type(entry) is float else _without_gaps(entry) for entry in z]
+    if isinstance(z, np.ndarray) and z.dtype.hasobject:
+        return _without_gaps(z.tolist())
+    return real_array(z, "z") if isinstance(z, np.ma.MaskedArray) else z
+
+
+def add_control(x: np.ndarray, B: Any, u: Any) -> np.ndarray:
+    """x + B u. A control of None, or the number 0, is no control."""
+    if u is None or (isinstance(u, int | float) and u == 0):
+        return x
+    if B is None or (isinstance(B, int | float) and B == 0):
+        if np.any(u):
+            warn("The control u has no effect, because B is not set. Assign B.")
+        return x
+    u = require_finite(real_array(u, "u"), "u")
+    if not is_vector(u):
+        raise ValueError(f"u must be a number, or flat, a row or a column, got shape {u.shape}.")
+    return x + as_operator(B, len(x), u.size, f"B, for a u of shape {u.shape},").dot(u.ravel())
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """Extra arguments of a user's function: anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)

@@ -1,0 +1,128 @@
+"""The commonest step of a small filter with no subspace, in as few calls as it can take.
+
+At d = 7 the cost of a step is the number of Python and NumPy calls, not the arithmetic. So this
+module spells out `core.textbook`'s step once more, with BLAS calls that multiply and add at once.
+The space keeps its checked matrices in Fortran order, which these calls take without a copy.
+It serves plain float arrays and a P that is as the last step left it. For anything else it
+declines, and the general route handles the input or explains what is wrong with it.
+"""
+
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dasum, ddot, dgemm, dgemv, dsyrk
+from scipy.linalg.lapack import dposv, dpotrf
+
+from reducedkf.core.innovation import WhitenedInnovation
+from reducedkf.core.maps import one_output, require_finite_output
+from reducedkf.core.textbook import PLAIN_SHARPNESS
+from reducedkf.filters.inputs import as_tuple, require_count, require_jacobian
+from reducedkf.filters.readings import Readings
+from reducedkf.filters.spaces import Belief
+from reducedkf.filters.spaces.full import FullSpace
+from reducedkf.linalg.checks import FLOAT
+from reducedkf.linalg.factor import invert_lower
+
+# The largest d and m. Below it SciPy's BLAS starts no threads to compete with NumPy's.
+_LIMIT = 24
+_VECTOR_SHAPES = {shape: n for n in range(1, _LIMIT + 1) for shape in ((n,), (n, 1))}
+_array, _inv = np.ndarray, np.linalg.inv
+# These indices into a flattened matrix copy one triangle over the other.
+_MIRRORS = [np.maximum(i, i.T) for i in (np.arange(n * n).reshape(n, n) for n in range(_LIMIT + 1))]
+
+
+def ready(kf: Any) -> int:
+    """d, if the filter's x and P allow a quick step, or else 0. Only full spaces drop the root."""
+    x, belief = kf.x, kf._belief
+    if belief is None or belief.root is not None or type(x) is not _array or x.dtype is not FLOAT:
+        return 0
+    P = belief.P
+    d = len(P)
+    if kf.P is not P or _VECTOR_SHAPES.get(x.shape) != d:
+        return 0
+    return d if P.tobytes() == belief.key and isfinite(dasum(x)) else 0
+
+
+def readings(z: Any) -> np.ndarray | None:
+    """A flat copy of z, if it is a short vector of floats with no gaps."""
+    if type(z) is not _array or z.dtype is not FLOAT:
+        return np.array([z]) if isinstance(z, float) and isfinite(z) else None
+    return z.copy().ravel() if z.shape in _VECTOR_SHAPES and isfinite(dasum(z)) else None
+
+
+def predict(kf: Any, F: Any, Q: Any) -> bool:
+    """Take a step with no control and no fading, or return False."""
+    d = ready(kf)
+    if not d:
+        return False
+    space = kf._space
+    F, Q = space.F.get(F, d, "F"), space.Q.get(Q, d, "Q")[1]
+    root, failed = dpotrf(kf._belief.P.T, 1)
+    if failed or type(F) is not _array:
+        return False
+    P = dsyrk(1.0, dgemm(1.0, F, root), 1.0, Q).ravel("F")[_MIRRORS[d]]
+    kf.x = x = F.dot(kf.x)
+    kf.x_prior, kf.P_prior, kf._belief = x.copy(), P.copy(), Belief(P, None)
+    kf.__dict__["P"] = P
+    return True
+
+
+def update(kf: Any, z: Any, H: Any, R: Any) -> bool:
+    """Take in linear readings, or return False."""
+    d = ready(kf)
+    if not d or (z := readings(z)) is None:
+        return False
+    H = kf._space.H.get(H, d, "H")
+    return len(H) == len(z) and _correct(kf, z, dgemv(-1.0, H, kf.x, 1.0, z), H, R)
+
+
+def update_extended(
+    kf: Any, z: Any, HJacobian: Any, Hx: Any, R: Any, args: Any, hx_args: Any
+) -> bool:
+    """Take in readings through filterpy's two callbacks, or return False before calling them."""
+    d = ready(kf)
+    if not d or (z := readings(z)) is None:
+        return False
+    H = kf._space.H.get(HJacobian(kf.x.copy(), *as_tuple(args)), d, "HJacobian")
+    predicted = one_output(Hx(kf.x.copy(), *as_tuple(hx_args)), "Hx", None)
+    if not len(H) == len(z) == len(predicted) or not isfinite(dasum(predicted)):
+        require_count(len(z), len(require_finite_output(predicted, "Hx")), "what Hx returns")
+        require_jacobian(H.shape, len(z))
+    return _correct(kf, z, z - predicted, H, R)
+
+
+def _correct(kf: Any, z: np.ndarray, y: np.ndarray, H: np.ndarray, R: Any) -> bool:
+    space, x, P, m = kf._space, kf.x, kf._belief.P.T, len(z)
+    noise, weights = space.dense_R.get(R, m, "R")
+    HP = dgemm(1.0, H, P)
+    S = dgemm(1.0, HP, H, 1.0, noise, 0, 1)
+    root, gain, failed = dposv(S, HP, 1)  # the gain's transpose
+    plain = weights is not None and ddot(weights, S, m, 0, 1, 0, m + 1) < PLAIN_SHARPNESS
+    if failed or not plain or kf.inv is not _inv:
+        state, belief, innovation = space.update(
+            x.ravel(), kf._belief, H, R, y, None, kf._inverse()
+        )
+        kf._bind_posterior(state, x.shape, belief, Readings(space.frame, z, None, innovation))
+        return True
+    P = dgemm(-1.0, HP, gain, 1.0, P, 1).ravel("F")[_MIRRORS[len(P)]]
+    kf.x = x = dgemv(1.0, gain, y, 1.0, x, 0, 1, 0, 1, 1)
+    kf.x_post, kf.P_post, kf._belief = x.copy(), P.copy(), Belief(P, None)
+    kf.__dict__["P"], kf._readings = P, _Readings(z, (y, S, root, HP))
+    return True
+
+
+class _Readings(Readings):
+    """A record that leaves even its innovation for later."""
+
+    frame, observed = FullSpace.frame, None
+
+    def __init__(self, z: np.ndarray, parts: tuple[np.ndarray, ...]) -> None:
+        self.z, self.size, self._parts = z, len(z), parts
+
+    @cached_property
+    def innovation(self) -> WhitenedInnovation:  # type: ignore[override]
+        y, S, root, HP = self._parts
+        whitener = invert_lower(np.tril(root))
+        return WhitenedInnovation(y, S, whitener, whitener.dot(HP))

@@ -1,0 +1,120 @@
+"""Caching that notices edits in place, however the array was reached."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.frame import Shared
+from reducedkf.linalg.structured import MutableMatrix
+
+# Up to this many entries, comparing an array's bytes is the quickest way to see an edit.
+LARGE = 2**16
+
+
+def fingerprint(value: Any) -> Any:
+    """A key that stays equal only while `value` holds the same numbers."""
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.tobytes(), value.shape, value.dtype
+    if isinstance(value, int | float):
+        return value
+    if isinstance(value, MutableMatrix):
+        return value.fingerprint()
+    if isinstance(value, Shared):
+        return Same(value)
+    if sparse.issparse(value):
+        if value.format == "dia":
+            return value.shape, fingerprint(value.data), fingerprint(value.offsets)
+        value = value if value.format in ("csr", "csc") else value.tocsr()
+        parts = value.data, value.indices, value.indptr
+        return value.shape, value.format, *map(fingerprint, parts)
+    if isinstance(value, np.matrix):
+        return fingerprint(np.asarray(value))
+    if isinstance(value, list | tuple):
+        return tuple(map(fingerprint, value))
+    return object()  # equal to nothing, so nothing is reused
+
+
+def covariance_fingerprint(value: Any) -> Any:
+    """`fingerprint`, but a large dense matrix is read once and not copied.
+
+    Its key is its diagonal and its product with a fixed random vector, scaled by the standard
+    deviations. An edit that leaves both as they were, bit for bit, is below rounding.
+    """
+    if type(value) is not np.ndarray or value.size < LARGE or value.dtype.kind != "f":
+        return fingerprint(value)
+    if value.shape != (len(value), len(value)):
+        return fingerprint(value)
+    variances = value.diagonal()
+    with np.errstate(all="ignore"):
+        probe = random_weights(len(value)) / np.sqrt(np.where(variances > 0, variances, 1.0))
+        return fingerprint(variances), fingerprint(value.dot(probe))
+
+
+@lru_cache(maxsize=8)
+def random_weights(size: int) -> np.ndarray:
+    """A fixed vector with no pattern that an edit could share, and no entry near zero."""
+    rng = np.random.default_rng(size)
+    return read_only(rng.uniform(1, 2, size) * rng.choice([-1, 1], size))
+
+
+class Same:
+    """A key that compares by identity, where ``==`` on the object itself would compare entries."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+class Memo:
+    """The latest result of a computation. Copies and pickles of it start empty."""
+
+    __slots__ = ("_key", "_value")
+
+    def __init__(self) -> None:
+        self._key: Any = None
+        self._value: Any = None
+
+    def get(self, key: Any, build: Callable[..., Any], *args: Any) -> Any:
+        """``build(*args)``, or the stored result if that was built for an equal `key`."""
+        if key != self._key:
+            self._key = self._value = None  # frees the old result before the new one is built
+            self._value = build(*args)
+            self._key = key
+        return self._value
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
+
+
+class Watch:
+    """A `Memo` of ``build(value, size, name)``, with a short cut for a small, unchanged array."""
+
+    __slots__ = ("_array", "_build", "_bytes", "_key", "_memo", "_result", "_size")
+
+    def __init__(self, build: Callable[[Any, int, str], Any], key: Callable[[Any], Any]) -> None:
+        self._build, self._key, self._memo = build, key, Memo()
+        self._array: Any = np.empty(0)
+        self._bytes, self._size, self._result = b"", -1, None
+
+    def get(self, value: Any, size: int, name: str) -> Any:
+        """The result for `value` as it is now."""
+        if value is self._array and size == self._size and value.tobytes() == self._bytes:
+            return self._result
+        result = self._memo.get((self._key(value), size), self._build, value, size, name)
+        if type(value) is np.ndarray and value.size < LARGE and not value.dtype.hasobject:
+            self._array, self._size, self._bytes, self._result = (
+                value,
+                size,
+                value.tobytes(),
+                result,
+            )
+        return result
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Watch, (self._build, self._key)

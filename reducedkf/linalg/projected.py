@@ -1,0 +1,116 @@
+"""The d x d matrices of a reduced filter, stored as r x r ones."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.covariance import (
+    Covariance,
+    LowRankPlusDiagonal,
+    as_covariance,
+    scale_factor,
+)
+from reducedkf.linalg.factor import row_blocks, row_squares
+from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.memo import covariance_fingerprint
+from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
+
+
+class ProjectedCovariance(MutableMatrix):
+    """The covariance V A A' V' for a frame's vectors V and an (r, r) root A.
+
+    It is made from that root, or from a `source` to project. A source is watched, so that an edit
+    through the caller's own reference still counts.
+    """
+
+    def __init__(self, frame: Frame, root: Any = None, source: Any = None) -> None:
+        self.frame = frame
+        self.shape = (len(frame.vectors),) * 2
+        self._root, self._source, self._seen = root, source, None
+
+    @property
+    def root(self) -> np.ndarray:
+        """A, in the frame's coordinates."""
+        if self._source is not None or self._root is None:
+            seen = covariance_fingerprint(self._source)
+            if seen != self._seen:
+                self._root = as_covariance(self._source, len(self), "P").project(self.frame)
+                self._seen = seen
+        return self._root
+
+    def contents(self) -> Covariance:
+        return LowRankPlusDiagonal(read_only(self.frame.expand(self.root)))
+
+    def fingerprint(self) -> Any:
+        return self.frame, self.root.tobytes()
+
+    def copy(self) -> "ProjectedCovariance":
+        return ProjectedCovariance(self.frame, self.root)
+
+    def rescale(self, factor: float) -> None:
+        self._root = math.sqrt(scale_factor(factor)) * self.root
+        self._source = self._seen = None
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        root = self.root
+        return self.frame.expand(root.dot(root.T.dot(self.frame.vectors.T.dot(block))))
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        vectors, root = self.frame.vectors, self.root
+        left = vectors[rows].dot(root)
+        # The same factor twice gives an exactly symmetric product.
+        right = left if np.array_equal(rows, columns) else vectors[columns].dot(root)
+        return left.dot(right.T)
+
+    def diagonal(self) -> np.ndarray:
+        vectors, root = self.frame.vectors, self.root
+        parts = [row_squares(vectors[rows].dot(root)) for rows in row_blocks(*vectors.shape)]
+        return np.concatenate(parts)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        parts = key if isinstance(key, tuple) else (key,)
+        if not all(p is ... or (isinstance(p, slice) and p == slice(None)) for p in parts):
+            raise TypeError(
+                "Entries of a covariance inside a subspace cannot be set one by one. Scale it "
+                "(P *= 10), or assign a whole one, which is projected: a number, a vector of "
+                "variances, or an edited P.toarray()."
+            )
+        self._root = as_covariance(value, len(self), "P").project(self.frame)
+        self._source = self._seen = None
+
+    def __repr__(self) -> str:
+        return f"<ProjectedCovariance of shape {self.shape}, rank {len(self.frame.root)}>"
+
+
+class SubspaceMap(StructuredMatrix):
+    """The matrix that acts on a frame's coordinates as the (r, r) `core` does: V core V^+."""
+
+    def __init__(self, frame: Frame, core: np.ndarray) -> None:
+        self.frame, self.core = frame, core
+        self.shape = (len(frame.vectors),) * 2
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.frame.expand(self.core.dot(self.frame.coordinates(block)))
+
+    def apply_transposed(self, block: np.ndarray) -> np.ndarray:
+        products = self.core.T.dot(self.frame.vectors.T.dot(block))
+        return self.frame.expand(self.frame.solve_gram(products))
+
+
+class SubspaceColumns(StructuredMatrix):
+    """The (d, m) matrix V G, whose columns have the (r, m) `coordinates` G in a frame."""
+
+    def __init__(self, frame: Frame, coordinates: np.ndarray) -> None:
+        self.frame, self.coordinates = frame, coordinates
+        self.shape = (len(frame.vectors), coordinates.shape[1])
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.frame.expand(self.coordinates.dot(block))
+
+    def apply_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self.coordinates.T.dot(self.frame.vectors.T.dot(block))
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.frame.vectors[rows].dot(self.coordinates[:, columns])

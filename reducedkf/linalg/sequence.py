@@ -1,0 +1,73 @@
+"""A run's covariances, indexed like one (n, d, d) array without being one."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.limit import require_room
+from reducedkf.linalg.structured import DenseOnRequest, StructuredMatrix
+
+_CHEAP_WAYS = "Index one step, as in covariances[k].diagonal(), or one entry: covariances[:, i, j]."
+
+
+class MatrixSequence(DenseOnRequest):
+    """Structured matrices of one shape, one for each step.
+
+    ``sequence[k]`` is the matrix of step k, ``sequence[a:b]`` is a shorter sequence, and
+    ``sequence[:, i, j]`` is an array. Item assignment takes one step's whole matrix.
+    """
+
+    def __init__(self, items: list[StructuredMatrix], item_shape: tuple[int, ...]) -> None:
+        self._items = items
+        self.shape = (len(items), *item_shape)
+
+    def toarray(self) -> np.ndarray:
+        return np.array(self[:, :, :])
+
+    def copy(self) -> "MatrixSequence":
+        """A sequence that later edits of this one do not reach."""
+        return MatrixSequence([item.copy() for item in self._items], self.shape[1:])
+
+    def diagonal(self, offset: int = 0, axis1: int = 1, axis2: int = 2) -> np.ndarray:
+        """The (n, d) diagonals of the steps' matrices."""
+        if offset or {axis1 % 3, axis2 % 3} != {1, 2}:
+            return np.asarray(self).diagonal(offset, axis1, axis2)
+        return np.array([item.diagonal() for item in self._items]).reshape(self.shape[:2])
+
+    def __iter__(self) -> Iterator[StructuredMatrix]:
+        return iter(self._items)
+
+    def __getitem__(self, key: Any) -> Any:
+        steps, *rest = _spell_out(key)
+        if isinstance(steps, numbers.Integral):
+            item = self._items[int(steps)]
+            return item[tuple(rest)] if rest else item
+        chosen = np.arange(len(self))[steps]
+        if chosen.ndim == 1 and not rest:
+            return MatrixSequence([self._items[k] for k in chosen], self.shape[1:])
+        if not isinstance(steps, slice):
+            return np.asarray(self)[key]
+        part = np.broadcast_to(0.0, self.shape[1:])[tuple(rest)]
+        require_room((len(chosen), *part.shape), "A run's covariances", _CHEAP_WAYS)
+        values = np.empty((len(chosen), *part.shape))
+        for place, step in enumerate(chosen):
+            values[place] = self._items[step][tuple(rest)]
+        return read_only(values)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if not isinstance(key, numbers.Integral):
+            super().__setitem__(key, value)
+        self._items[key][...] = value
+
+
+def _spell_out(key: Any) -> list[Any]:
+    """An index as a list with any ellipsis replaced by slices."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    for place, part in enumerate(parts):
+        if part is ...:
+            parts[place : place + 1] = [slice(None)] * (4 - len(parts))
+            break
+    return parts or [slice(None)]
