@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.core.analysis import Analysis, Sensors, analyse
 from reducedkf.core.mcmc import Chain, sample_chain
@@ -14,7 +13,7 @@ from reducedkf.filters.measurement import Measurement
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.spaces import Space, choose_space
 from reducedkf.linalg.checks import whole_number
-from reducedkf.linalg.operators import as_operator
+from reducedkf.linalg.operators import is_matrix
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.warn import warn
 
@@ -90,17 +89,13 @@ def solve_static(
     z, observed = read_readings(y, "y")
     if observed is not None and not len(observed):
         raise ValueError("y must hold at least one reading, got none that is not missing.")
-    linear = isinstance(forward, LinearOperator) or not (
-        callable(forward) or hasattr(forward, "observe")
-    )
     space = choose_space(subspace.dim, subspace, "precision", "forecast")
     prior = space.publish(space.frame.change)
-    h = _Linear(forward, len(z), subspace.dim) if linear else forward
-    measurement = Measurement(z, observed, h, "forward")
+    measurement = Measurement(z, observed, forward, "forward")
     problem = partial(
         measurement.posterior, space, subspace.mean, prior, space.noise(R, len(z), None)
     )
-    if linear:
+    if is_matrix(forward):
         residual, HV = measurement.linearise(space, subspace.mean, prior)
         sensors = Sensors(measurement.seen(HV), space.noise(R, len(z), observed))
         analysis = analyse(prior.root, sensors, measurement.seen(residual))
@@ -113,16 +108,3 @@ def solve_static(
             RuntimeWarning,
         )
     return StaticSolution(subspace, space, problem, mode.analysis, mode.converged)
-
-
-class _Linear:
-    """A matrix as an observation operator."""
-
-    def __init__(self, matrix: Any, count: int, size: int) -> None:
-        self._operator = as_operator(matrix, count, size, f"forward, for {count} readings,")
-
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        return self._operator.dot(states.T).T
-
-    def tangent(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        return self.observe(directions)

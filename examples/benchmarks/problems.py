@@ -53,24 +53,22 @@ class Ring:
 
         return step
 
-    # The same problem as a Model and an ObservationOperator.
+    def bare(self, P, changing=False):
+        """The products that a reduced step cannot do without, for a constant or a changing F."""
+        x, alpha = np.ones(self.d), np.ones(self.r)
+
+        def products():
+            if changing:
+                B = self.F @ P
+                return P.T @ B, B.T @ B, self.F @ x, P @ alpha
+            return self.F @ x, P @ alpha
+
+        return products
+
+    # The same problem as a Model.
 
     def step(self, states):
         return (self.F @ states.T).T
 
     def tangent(self, x, directions):
         return self.step(directions)
-
-    def sensors(self):
-        return Sensors(self.H.indices)
-
-
-@dataclass
-class Sensors:
-    indices: np.ndarray
-
-    def observe(self, states):
-        return states[:, self.indices]
-
-    def tangent(self, x, directions):
-        return self.observe(directions)

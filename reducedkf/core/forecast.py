@@ -206,6 +206,6 @@ def _products(
     """V'G and G'G, in one pass over G."""
     cross = gram = np.zeros(())
     for rows, block in blocks:
-        cross = cross + frame.vectors[rows].T.dot(block)
-        gram = gram + block.T.dot(block)
+        # Unlike `dot`, `@` takes a strided block without copying it.
+        cross, gram = cross + frame.vectors[rows].T @ block, gram + block.T @ block
     return cross, gram

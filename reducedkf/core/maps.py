@@ -9,7 +9,7 @@ import numpy as np
 
 from reducedkf.core.workers import Workers
 from reducedkf.linalg.checks import FLOAT, all_finite, real_array
-from reducedkf.linalg.factor import EPS, row_squares
+from reducedkf.linalg.factor import EPS, row_squares, transposed
 
 _SERIAL = Workers()
 # Directions go to the user's code in one call, unless that would take more than 128 MB.
@@ -96,7 +96,7 @@ class StateMap:
         width = count if self._workers.executor else max(_BATCH_ENTRIES // len(x), 1)
         value, images = None, np.empty(0)
         for start in range(0, count, width):
-            rows = np.array(directions[:, start : start + width].T, order="C")
+            rows = transposed(directions[:, start : start + width])
             if self._tangent is None:
                 value, part = self._differences(x, rows, spread)
             else:
@@ -106,7 +106,7 @@ class StateMap:
                 part = self._workers.run(partial(_checked, tangent, name, len(value)), rows).T
             if width >= count:
                 return value, np.array(part) if self._central else part
-            images = images if start else np.empty((len(part), count), order="F")
+            images = images if start else np.empty_like(part, shape=(len(part), count))
             images[:, start : start + width] = part
         return np.asarray(value), images
 

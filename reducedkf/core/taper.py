@@ -49,7 +49,7 @@ class GaspariCohn(Shared):
     def matrices(
         self, size: int, count: int, observed: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The state-sensor and sensor-sensor weights, for the `observed` ones of `count` sensors."""
+        """The state-sensor and sensor-sensor weights, for the `observed` among all sensors."""
         if self._cross.shape != (size, count):
             raise ValueError(
                 f"The taper must be for {size} points and {count} sensors, got {self!r}. "

@@ -44,7 +44,7 @@ class ReducedEnKF(NonlinearFilter):
         Handed to a one-state `fx`.
     N : int
         The number of members.
-    hx : ObservationOperator or function ``hx(x)``
+    hx : ObservationOperator, function ``hx(x)``, or matrix
     fx : Model or function ``fx(x, dt)``
     subspace, projection, center
         As for `ReducedKalmanFilter`.
@@ -235,7 +235,7 @@ class ReducedEnKF(NonlinearFilter):
             linear: Any = mode.analysis.innovation
             residuals = linear.y - (states - x).dot(linear.sensors.images.T)
         noise = space.noise(R, len(z), observed)
-        tapers = self.taper and self.taper.matrices(states.shape[1], len(z), observed)
+        tapers = self.taper.matrices(states.shape[1], len(z), observed) if self.taper else None
         draws = noise.sample(settings.generator, len(states))
         states, root, innovation = stochastic_update(
             states, residuals, noise, draws, tapers, self._inverse()

@@ -15,6 +15,7 @@ from reducedkf.filters.measurement import Measurement
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.spaces import Belief, Motion
 from reducedkf.linalg.checks import whole_number
+from reducedkf.linalg.operators import is_matrix
 from reducedkf.subspace.subspace import Subspace
 
 
@@ -37,8 +38,8 @@ class ReducedEKF(NonlinearFilter):
         As for `ReducedKalmanFilter`.
     model : Model or function of one flat state, optional
         f. Without it, f(x) = F x + B u, or whatever a subclass's `predict_x` does.
-    observation : ObservationOperator or function of one flat state, optional
-        h. With it, `update` needs z alone.
+    observation : ObservationOperator, function of one flat state, or matrix, optional
+        h. With it, `update` needs z alone. A matrix is the quickest: it is reduced only once.
     executor : concurrent.futures.Executor, optional
         Where the model's runs go, in blocks of directions.
 
@@ -74,7 +75,7 @@ class ReducedEKF(NonlinearFilter):
             (model, "step", "model"),
             (observation, "observe", "observation"),
         ):
-            if target is not None:
+            if target is not None and not (method == "observe" and is_matrix(target)):
                 StateMap(target, method, name, None)  # refuses what cannot be called
 
     def predict(self, u: Any = _NO_CONTROL) -> None:

@@ -10,6 +10,7 @@ from reducedkf.core.maps import StateMap, one_output, require_finite_output
 from reducedkf.core.nonlinear import Posterior
 from reducedkf.filters.inputs import require_count, require_jacobian
 from reducedkf.filters.spaces import Belief, Space
+from reducedkf.linalg.operators import as_operator, is_matrix
 
 
 class Measurement:
@@ -20,7 +21,8 @@ class Measurement:
     z, observed
         As `read_readings` gives them.
     h, name, args
-        An observation operator or a one-state function, what errors call it, and its arguments.
+        A matrix, an observation operator or a one-state function; what errors call it; and the
+        function's further arguments.
     shape : tuple, optional
         The shape in which filterpy's `Hx` and `HJacobian` get a state. Others get it flat.
     jacobian : (function, tuple), optional
@@ -59,6 +61,9 @@ class Measurement:
 
     def linearise(self, space: Space, x: np.ndarray, belief: Belief) -> tuple[np.ndarray, Any]:
         """The residual at x, with NaN for a missing reading, and H V there."""
+        if is_matrix(self._h):
+            H = space.observation(self._h, len(x), self._name)
+            return self._subtract(H.dot(x)), space.restrict(H)
         if self._jacobian is None:
             predicted, HV = self._map.linearise(x, space.axes(len(x)), space.spread(belief))
             return self._subtract(predicted), HV
@@ -74,7 +79,10 @@ class Measurement:
 
     def residuals(self, states: np.ndarray) -> np.ndarray:
         """The (n, observed) residuals of (n, d) states, which may be overwritten."""
-        predicted = self._map(states)
+        if is_matrix(self._h):
+            predicted = as_operator(self._h, None, states.shape[1], self._name).dot(states.T).T
+        else:
+            predicted = self._map(states)
         if self._residual is np.subtract:
             return self.seen(self._subtract(predicted).T).T
         return np.array([self.seen(self._subtract(row)) for row in predicted])
@@ -100,7 +108,7 @@ class Measurement:
 
     def _subtract(self, predicted: np.ndarray) -> np.ndarray:
         z = self.z
-        require_count(len(z), predicted.shape[-1], f"what {self._name} returns")
+        require_count(len(z), predicted.shape[-1], f"what {self._name} gives")
         if self._residual is np.subtract:
             return z - predicted
         # The user's function never sees a gap: there, the reading equals its prediction.

@@ -33,7 +33,7 @@ class NonlinearFilter(Filter):
     def _analysis(
         self, x: np.ndarray, belief: Belief, measurement: Measurement, R: Any, iterations: int
     ) -> tuple[np.ndarray, Belief, Readings]:
-        """The Gaussian update, linearised at x or, with more iterations, at the posterior's mode."""
+        """The Gaussian update, linearised at x or, when iterated, at the posterior's mode."""
         space, z, observed = self._space, measurement.z, measurement.observed
         x = space.anchor(x)
         if iterations == 1:

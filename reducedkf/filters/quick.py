@@ -88,7 +88,7 @@ def update_extended(
     H = kf._space.H.get(HJacobian(kf.x.copy(), *as_tuple(args)), d, "HJacobian")
     predicted = one_output(Hx(kf.x.copy(), *as_tuple(hx_args)), "Hx", None)
     if not len(H) == len(z) == len(predicted) or not isfinite(dasum(predicted)):
-        require_count(len(z), len(require_finite_output(predicted, "Hx")), "what Hx returns")
+        require_count(len(z), len(require_finite_output(predicted, "Hx")), "what Hx gives")
         require_jacobian(H.shape, len(z))
     return _correct(kf, z, z - predicted, H, R)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from reducedkf.linalg.checks import real_array
+from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.structured import MutableMatrix
 
 
@@ -50,7 +50,7 @@ class EditableMatrix(MutableMatrix):
         return self.tocsr()[rows][:, columns].toarray()
 
     def diagonal(self) -> np.ndarray:
-        return self.tocsr().diagonal()
+        return read_only(self.tocsr().diagonal())
 
     def fill(self, value: float) -> None:
         """Set every entry to `value`."""

@@ -14,7 +14,7 @@ EPS = float(np.finfo(float).eps)
 SMALL = 64
 # A Gram matrix squares the condition number. Up to this value, about 11 digits survive it.
 GRAM_CONDITION = 1e5
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**19
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:
@@ -115,6 +115,16 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
     """Slices that cut a tall matrix into blocks that stay in the processor's cache."""
     height = max(_BLOCK_ENTRIES // max(columns, 1), 4 * columns)
     return (slice(start, min(start + height, rows)) for start in range(0, rows, height))
+
+
+def transposed(tall: np.ndarray) -> np.ndarray:
+    """A C-ordered copy of ``tall.T``, made tile by tile, which is kinder to the cache."""
+    if tall.T.flags.c_contiguous:
+        return tall.T.copy()
+    wide = np.empty(tall.shape[::-1])
+    for start in range(0, len(tall), 1024):
+        wide[:, start : start + 1024] = tall[start : start + 1024].T
+    return wide
 
 
 def psd_root(matrix: np.ndarray) -> np.ndarray:

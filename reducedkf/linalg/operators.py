@@ -125,6 +125,12 @@ def as_operator(value: Any, rows: int | None, columns: int, name: str) -> Operat
     return Operator(matrix, shape, name)
 
 
+def is_matrix(value: Any) -> bool:
+    """Whether `value` is meant for `as_operator`, not as a function or a model."""
+    kinds = np.ndarray | list | LinearOperator | StructuredMatrix
+    return isinstance(value, kinds) or sparse.issparse(value)
+
+
 def blocks_of(tall: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """A tall array as (rows, block) pieces."""
     return ((rows, tall[rows]) for rows in row_blocks(*tall.shape))

@@ -67,7 +67,7 @@ class ProjectedCovariance(MutableMatrix):
     def diagonal(self) -> np.ndarray:
         vectors, root = self.frame.vectors, self.root
         parts = [row_squares(vectors[rows].dot(root)) for rows in row_blocks(*vectors.shape)]
-        return np.concatenate(parts)
+        return read_only(np.concatenate(parts))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         parts = key if isinstance(key, tuple) else (key,)

@@ -77,7 +77,23 @@ def test_public_names_and_signatures(ours, theirs, args):
 @exact_spaces
 def test_defaults_are_filterpys(subspace):
     ours, theirs = ReducedKalmanFilter(4, 2, subspace=subspace), KalmanFilter(4, 2)
-    for name in ["x", "P", "F", "Q", "H", "R", "K", "y", "S", "SI", "x_prior", "P_prior", "x_post", "P_post", "log_likelihood"]:
+    for name in [
+        "x",
+        "P",
+        "F",
+        "Q",
+        "H",
+        "R",
+        "K",
+        "y",
+        "S",
+        "SI",
+        "x_prior",
+        "P_prior",
+        "x_post",
+        "P_post",
+        "log_likelihood",
+    ]:
         assert type(getattr(ours, name)) is type(getattr(theirs, name))
         assert np.array_equal(getattr(ours, name), getattr(theirs, name))
     assert ours.z.tolist() == [[None], [None]]

@@ -161,7 +161,7 @@ def test_static_nonlinear_problem_is_laplaces_approximation():
 def test_static_problems_say_what_is_wrong():
     with pytest.warns(RuntimeWarning, match="stopped short"):
         assert not solve_static(PROBLEM.subspace, h, Z, R=0.01, iterations=1).converged
-    with pytest.raises(ValueError, match=r"forward.* must have shape \(4, 5\), got \(5, 4\)"):
+    with pytest.raises(ValueError, match=r"forward must have shape \(dim_z, 5\), got \(5, 4\)"):
         solve_static(PROBLEM.subspace, PROBLEM.H.T, Z)
     with pytest.raises(ValueError, match="nonsingular R"):
         solve_static(PROBLEM.subspace, h, Z, R=0)

@@ -84,7 +84,7 @@ def test_low_rank_is_algorithm_1(problem, projection, center, kind):
     options = {"projection": projection, "center": center}
     kf = {
         "kf": lambda: problem.kf(**options),
-        "ekf": lambda: problem.ekf(**options),
+        "ekf": lambda: problem.ekf(observation=problem.H, **options),
         "model": lambda: problem.ekf(model=Linear(problem.F), **options),
         "leading": lambda: problem.enkf(problem.basis.shape[1], sampling="leading", **options),
     }[kind]()

@@ -46,8 +46,9 @@ class FullSpace(Space):
         return core
 
     def root(self, belief: Belief) -> np.ndarray:
-        if belief.root is not None:
-            return belief.root
+        root = belief.root
+        if root is not None:  # a large ensemble's has more columns than it needs
+            return lower_root(root) if root.shape[1] > len(root) else root
         root = cholesky(belief.P)
         return psd_root(require_finite(belief.P, "P")) if root is None else root
 
