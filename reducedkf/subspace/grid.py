@@ -1,0 +1,203 @@
+"""The link between state vectors and fields on a grid with gaps."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from reducedkf.linalg.checks import read_only, real_array
+from reducedkf.linalg.frame import Shared
+
+
+class Coordinate(NamedTuple):
+    """One coordinate of a field, in the form that xarray accepts."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any]
+
+
+class Labels(NamedTuple):
+    """What a DataArray knows of one field besides its values."""
+
+    dims: tuple[str, ...]
+    coords: dict[str, Coordinate]
+    name: str | None
+    attrs: dict[str, Any]
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether `value` is an xarray DataArray, without importing xarray."""
+    return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "dtype")
+
+
+def labels_of(field: Any) -> Labels:
+    """The labels of a DataArray that holds one field."""
+    coords = {}
+    for name, coordinate in field.coords.items():
+        if coordinate.ndim:
+            values = np.array(coordinate.values)
+            values = values.astype(str) if values.dtype.hasobject else values
+            dims = tuple(map(str, coordinate.dims))
+            coords[str(name)] = Coordinate(dims, read_only(values), _descriptions(coordinate))
+    title = None if field.name is None else str(field.name)
+    return Labels(tuple(map(str, field.dims)), coords, title, _descriptions(field))
+
+
+def _descriptions(array: Any) -> dict[str, str]:
+    keys = ("units", "long_name", "standard_name", "axis")
+    return {key: str(array.attrs[key]) for key in keys if key in array.attrs}
+
+
+class Grid(Shared):
+    """Where each state entry lies in a field. Gridded snapshots give one: ``subspace.grid``.
+
+    A state holds the valid cells in C order: ``state = field[grid.mask]``.
+
+    Attributes
+    ----------
+    mask : boolean array of a field's shape
+        True at the valid cells.
+    shape : tuple
+        A field's shape.
+    dim : int
+        The number d of valid cells.
+    dims : tuple of str or None
+        The names of the axes, if the snapshots were a DataArray.
+    points : (d, k) array
+        The coordinates of the valid cells, one column for each axis. An axis without a numeric
+        coordinate counts its cells from 0.
+    """
+
+    def __init__(self, mask: Any, labels: Labels | None = None, masked: bool = False) -> None:
+        self.mask = read_only(np.array(mask, dtype=bool, order="C"))
+        self.shape = self.mask.shape
+        self.dim = int(self.mask.sum())
+        self.dims = None if labels is None else labels.dims
+        self._labels, self._masked = labels, masked
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        cells = np.nonzero(self.mask)
+        return read_only(np.stack([self._axis(k).values[at] for k, at in enumerate(cells)], axis=1))
+
+    def to_field(self, states: Any) -> Any:
+        """A (d,) state, or (n, d) states, as fields of the type that the snapshots had.
+
+        Cells outside the mask are NaN, or masked. Columns, (d, 1) or (n, d, 1), will do too.
+        """
+        states = real_array(states, "states")
+        if states.shape[-2:] == (self.dim, 1):
+            states = states[..., 0]
+        if states.ndim not in (1, 2) or states.shape[-1] != self.dim:
+            raise ValueError(
+                f"states must have shape ({self.dim},) or (n, {self.dim}), got {states.shape}."
+            )
+        fields = np.full(states.shape[:-1] + self.shape, np.nan)
+        fields[..., self.mask] = states
+        if self._labels is None:
+            return np.ma.masked_invalid(fields) if self._masked else fields
+        import xarray
+
+        dims, coords, name, attrs = self._labels
+        if states.ndim == 2:
+            dims = ("snapshot" if "time" in dims else "time", *dims)
+        axes = {key: tuple(coordinate) for key, coordinate in coords.items()}
+        return xarray.DataArray(fields, axes, dims, name, dict(attrs))
+
+    def to_state(self, fields: Any) -> np.ndarray:
+        """The valid cells of one field, (d,), or of n fields, (n, d). Gaps stay as NaN."""
+        if is_labelled(fields) and self._labels is not None:
+            fields = self._aligned(fields, self._labels)
+        fields = real_array(fields, "fields")
+        if self.shape not in (fields.shape, fields.shape[1:]):
+            raise ValueError(
+                f"fields must have shape {self.shape}, after an optional time axis, got "
+                f"{fields.shape}."
+            )
+        return fields[..., self.mask]
+
+    def sensors(
+        self, points: Any = None, *, method: str = "nearest", **coordinates: Any
+    ) -> sparse.csr_matrix:
+        """The sparse (m, d) matrix H that reads a state at m positions.
+
+        Parameters
+        ----------
+        points : (m, k) array, optional
+            Positions, with columns as in `Grid.points`.
+        method : {"nearest", "linear"}
+            Read the cell that holds the sensor, or interpolate between the valid cells around it.
+        **coordinates : (m,) arrays
+            The positions by name, in place of `points`: ``latitude=[...], longitude=[...]``.
+            Longitudes wrap around.
+
+        Raises
+        ------
+        ValueError
+            If a sensor lies outside the grid or in a masked cell.
+        """
+        from reducedkf.subspace.placement import place_sensors
+
+        return place_sensors(self, points, method, coordinates)
+
+    def __repr__(self) -> str:
+        names = "" if self.dims is None else f" ({', '.join(self.dims)})"
+        return f"<Grid {' x '.join(map(str, self.shape))}{names}, {self.dim} valid cells>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Grid, (self.mask, self._labels, self._masked)
+
+    def _axis(self, k: int) -> Coordinate:
+        """The positions of the cells along axis k, as floats."""
+        name = f"axis {k}" if self.dims is None else self.dims[k]
+        found = None if self._labels is None else self._labels.coords.get(name)
+        if found is None or found.values.dtype.kind not in "iuf" or found.values.ndim != 1:
+            return Coordinate((name,), np.arange(float(self.shape[k])), {"units": "cells"})
+        return found._replace(values=found.values.astype(float))
+
+    def _aligned(self, fields: Any, labels: Labels) -> Any:
+        if not set(labels.dims) <= set(fields.dims):
+            raise ValueError(f"fields must have the dimensions {labels.dims}, got {fields.dims}.")
+        for name in set(labels.dims) & set(labels.coords) & set(fields.coords):
+            ours, theirs = labels.coords[name].values, fields[name].values
+            if ours.shape != theirs.shape or not (
+                np.allclose(ours, theirs, rtol=0, atol=1e-6 * np.abs(ours).max())
+                if ours.dtype.kind == "f"
+                else np.array_equal(ours, theirs)
+            ):
+                raise ValueError(
+                    f"fields must have the grid's {name} coordinate, got other values or another "
+                    "order. Sort or interpolate them first."
+                )
+        return fields.transpose(..., *labels.dims)
+
+
+def grid_to_arrays(grid: Grid) -> dict[str, Any]:
+    """The members of a saved file that describe `grid`."""
+    arrays: dict[str, Any] = {"grid_mask": grid.mask}
+    header: dict[str, Any] = {"masked": grid._masked}
+    if grid._labels is not None:
+        dims, coords, name, attrs = grid._labels
+        listed = [{"name": key, "dims": c.dims, "attrs": c.attrs} for key, c in coords.items()]
+        header |= {"dims": dims, "name": name, "attrs": attrs, "coords": listed}
+        arrays |= {f"grid_coord_{k}": c.values for k, c in enumerate(coords.values())}
+    return arrays | {"grid": json.dumps(header)}
+
+
+def grid_from_arrays(arrays: Mapping[str, np.ndarray]) -> Grid:
+    """The inverse of `grid_to_arrays`."""
+    header, mask, labels = json.loads(str(arrays["grid"])), arrays["grid_mask"], None
+    if "dims" in header:
+        sizes = dict(zip(header["dims"], mask.shape, strict=True))
+        coords = {}
+        for k, entry in enumerate(header["coords"]):
+            values = read_only(arrays[f"grid_coord_{k}"])
+            if values.shape != tuple(sizes[name] for name in entry["dims"]):
+                raise ValueError(f"the coordinate {entry['name']} does not fit the grid")
+            coords[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
+        labels = Labels(tuple(sizes), coords, header["name"], dict(header["attrs"]))
+    return Grid(mask, labels, bool(header["masked"]))
