@@ -13,6 +13,7 @@ from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.sparse import SparseCholesky
 from reducedkf.subspace.elements import Elements, assemble
 from reducedkf.subspace.gmrf_posterior import Likelihood, Posterior, Prior, matern_root
+from reducedkf.subspace.grid import Grid
 from reducedkf.subspace.mesh import Mesh, positive_number
 from reducedkf.subspace.snapshots import read_snapshots
 from reducedkf.subspace.trust_region import minimise
@@ -46,7 +47,7 @@ class GMRFFit(Covariance):
     converged: bool
     iterations: int
     mean: np.ndarray
-    grid: Any
+    grid: Grid | None
     _elements: Elements
 
     def __init__(
@@ -56,7 +57,7 @@ class GMRFFit(Covariance):
         kappa: np.ndarray,
         alpha: int,
         mean: np.ndarray,
-        grid: Any,
+        grid: Grid | None,
         converged: bool,
         iterations: int,
     ) -> None:
@@ -242,7 +243,7 @@ def fit_gmrf(
     return GMRFFit(elements, gamma, kappas, alpha, mean, grid, converged, steps)
 
 
-def _state_nodes(mesh: Mesh, size: int, grid: Any) -> np.ndarray:
+def _state_nodes(mesh: Mesh, size: int, grid: Grid | None) -> np.ndarray:
     """Which of the mesh's nodes are entries of the state."""
     nodes = len(mesh.points)
     if grid is not None and mesh._grid_shape is not None:
@@ -255,7 +256,7 @@ def _state_nodes(mesh: Mesh, size: int, grid: Any) -> np.ndarray:
     if size == nodes:
         return np.ones(nodes, dtype=bool)
     if grid is not None and grid.mask.size == nodes:
-        return ~grid.mask.ravel()
+        return grid.mask.ravel()
     raise ValueError(
         f"Each snapshot must have one entry for each of the mesh's {nodes} nodes, got {size}. "
         "Snapshots are rows: check the mesh, or transpose them."
