@@ -5,6 +5,7 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 """
 
 from reducedkf.core.taper import GaspariCohn
+from reducedkf.diagnostics import diagnose
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
@@ -14,6 +15,7 @@ from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import solve_static
 from reducedkf.subspace.subspace import Subspace
+from reducedkf.tuning import tune
 
 __version__ = "0.1.0"
 
@@ -29,6 +31,8 @@ __all__ = [
     "ReducedKalmanFilter",
     "Subspace",
     "dense_limit",
+    "diagnose",
     "set_dense_limit",
     "solve_static",
+    "tune",
 ]

@@ -9,7 +9,14 @@ import numpy as np
 
 from reducedkf.linalg.checks import real_array, whole_number
 
-__all__ = ["plot_basis", "plot_energy", "plot_error", "plot_field", "plot_spectrum"]
+__all__ = [
+    "plot_basis",
+    "plot_diagnosis",
+    "plot_energy",
+    "plot_error",
+    "plot_field",
+    "plot_spectrum",
+]
 
 
 def plot_spectrum(subspace: Any, *, ax: Any = None, **style: Any) -> Any:
@@ -175,14 +182,56 @@ def plot_field(
     return ax
 
 
+def plot_diagnosis(diagnosis: Any, *, axes: Any = None) -> Any:
+    """Plot what `diagnose` found, with its advice as the title, and return the three axes.
+
+    They show the surprise in its chi-squared band, the autocorrelation in its 95% band, and the
+    surprise inside and outside the subspace. Pass three `axes` to draw on your own.
+    """
+    if axes is None:
+        figure = _pyplot().figure(figsize=(9, 5.5), layout="constrained")
+        axes = list(figure.subplot_mosaic("aa;bc").values())
+    if np.size(axes) != 3:
+        raise ValueError(f"axes must be three axes, got {np.size(axes)}.")
+    history, memory, levels = axes = np.ravel(axes)
+    whole, band = diagnosis.whole, {"color": "0.87", "linewidth": 0, "label": "95% band"}
+    parts = {"all": whole, "inside (Q)": diagnosis.inside, "outside (R, rank)": diagnosis.outside}
+    parts = {name: part for name, part in parts.items() if part is not None}
+
+    seen = np.flatnonzero(whole.freedom)
+    history.fill_between(seen + 1, *whole.band[:, seen], step="mid", **band)
+    history.plot(seen + 1, whole.surprise[seen], linewidth=0.8)
+    if diagnosis.burn_in:
+        history.axvline(diagnosis.burn_in + 0.5, color="0.3", linestyle=":", label="end of burn-in")
+    history.set(xlabel="step", ylabel="surprise", yscale="log")
+    history.set_title(f"Advice: {diagnosis.advice or 'change nothing'}")
+    history.legend(loc="upper right", ncols=2)
+
+    lags, reach = np.arange(1, len(whole.autocorrelation) + 1), 1.96 * whole.autocorrelation_error
+    memory.fill_between(lags, -reach, reach, **band)
+    for name, part in parts.items():
+        memory.plot(lags, part.autocorrelation, marker=".", label=name)
+    memory.set(xlabel="lag", ylabel="autocorrelation")
+    memory.legend(fontsize="small")
+
+    ratios = [part.ratio for part in parts.values()]
+    bars = levels.bar(list(parts), ratios, 0.6, color=[f"C{k}" for k in range(len(parts))])
+    levels.bar_label(bars, fmt="%.3g")
+    levels.axhline(1, color="0.3", linestyle=":")
+    levels.set(ylabel="mean surprise", ymargin=0.15)
+    return axes
+
+
 def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need Matplotlib: pip install 'reducedkf[plot]'.") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt
 
 
 def _by_rank(subspace: Any, values: np.ndarray, name: str, ax: Any, style: dict[str, Any]) -> Any:

@@ -1,6 +1,16 @@
-"""Notices, from the innovations alone, that a reduced filter has lost the truth."""
+"""Notices, from the innovations alone, that a reduced filter has lost the truth.
 
-from dataclasses import dataclass
+An update's surprise is y' S^-1 y / m, which averages 1 while errors are as large as reported.
+Evidence of divergence is a cumulative sum of the surprise's logarithm, capped at each update so
+that outliers count for little. A filter that has yet to lock on is surprised too, and is excused
+while it stands a chance.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 
 from reducedkf.warn import warn
 
@@ -9,28 +19,73 @@ class DivergenceWarning(RuntimeWarning):
     """The readings keep landing far outside what a reduced filter expects."""
 
 
-# y' S^-1 y / m is 1 on average for a filter whose errors are as large as it reports.
-_SURPRISE = 4.0
-_PATIENCE = 40
+# A surprise above this adds to the evidence, at most 1 an update; one below it takes away.
+_TOLERATED = 4.0
+_ENOUGH_EVIDENCE = 25.0
+# The lengths, in updates, of the slow and the fast running mean.
+_SLOW, _FAST = 20, 5
+# A filter has locked on once the slow mean of its surprise is below this.
+_LOCKED = 2.0
+# Until then it is excused for the first of these counts of updates, and up to the second unless
+# it is hopeless. The values come from Lorenz II runs; examples/benchmarks/divergence.py checks.
+_GRACE, _LONGEST_SPIN_UP = 47, 150
+_HOPELESS = 14.0
+
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """No `DivergenceWarning` inside the block. Unlike a warnings filter, this is thread-safe."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 @dataclass(frozen=True)
 class Watchdog:
-    """Counts surprising updates, and warns once when they persist. Immutable, like all state."""
+    """Gathers evidence of divergence, and warns once. Immutable, like all state."""
 
-    streak: int = 0
+    evidence: float = 0.0
     warned: bool = False
+    locked: bool = False
+    # Until it has locked on: the updates so far, and running means of the surprise's logarithm.
+    updates: int = 0
+    slow: float = 0.0
+    fast: float = 0.0
 
     def after(self, squared_distance: float, count: int) -> "Watchdog":
         """The watchdog after an update with y' S^-1 y = `squared_distance` from `count` sensors."""
-        if self.warned:
+        calm = self.locked and not self.evidence and squared_distance <= _TOLERATED * count
+        if calm or self.warned or not count:
             return self
-        streak = self.streak + 1 if squared_distance > _SURPRISE * count else 0
-        if streak < _PATIENCE:
-            return Watchdog(streak)
+        surprise = math.log(min(max(1.0, squared_distance / count), 1e300))
+        evidence = self.evidence + min(surprise - math.log(_TOLERATED), 1.0)
+        evidence = min(max(evidence, 0.0), _ENOUGH_EVIDENCE)
+        if self.locked:
+            new = Watchdog(evidence, locked=True)
+        else:
+            updates = self.updates + 1
+            slow = self.slow + (surprise - self.slow) / min(updates, _SLOW)
+            fast = self.fast + (surprise - self.fast) / min(updates, _FAST)
+            locked = updates >= 2 * _FAST and slow < math.log(_LOCKED)
+            new = Watchdog(evidence, False, locked, updates, slow, fast)
+        if evidence < _ENOUGH_EVIDENCE or new._excused() or _muted.get():
+            return new
         warn(
-            f"The filter is diverging: for {streak} updates the readings have been far outside "
-            "its own error bars. Raise Q (reducedkf.tune finds a value), then R or the rank.",
+            "The filter is diverging: the readings keep landing far outside its own error bars. "
+            "Q is probably too small. reducedkf.tune finds a value, and reducedkf.diagnose tells "
+            "whether R or the rank is at fault.",
             DivergenceWarning,
         )
-        return Watchdog(streak, warned=True)
+        return replace(new, warned=True)
+
+    def _excused(self) -> bool:
+        """Whether this may still be a spin-up that ends well."""
+        if self.locked:
+            return False
+        if self.updates <= _GRACE or self.fast < self.slow - math.log(2):  # young, or closing in
+            return True
+        return self.updates < _LONGEST_SPIN_UP and self.slow < math.log(_HOPELESS)

@@ -1,0 +1,62 @@
+"""A record of readings, to be played through one filter after another."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from reducedkf.filters.history import as_steps
+from reducedkf.filters.inputs import read_readings
+from reducedkf.linalg.checks import whole_number
+
+Step = Callable[[Any, Any], Any]
+
+_LONGEST_DEFAULT_BURN_IN = 100
+
+
+class Replay:
+    """The checked arguments that `tune` and `diagnose` share. `tune` describes them."""
+
+    def __init__(
+        self,
+        zs: Any,
+        burn_in: int | None,
+        us: Any,
+        update_args: Mapping[str, Any] | None,
+        step: Step | None,
+    ) -> None:
+        self._zs = as_steps(zs, "zs")
+        self._us = None if us is None else as_steps(us, "us")
+        self._update_args, self._step = dict(update_args or {}), step
+        count = len(self._zs)
+        if burn_in is None:
+            burn_in = min(count // 4, _LONGEST_DEFAULT_BURN_IN)
+        self.burn_in = whole_number(burn_in, "burn_in", 0)
+        if step is not None and (us is not None or update_args):
+            raise ValueError("us and update_args have no effect beside step. Use them inside it.")
+        if self._us is not None and len(self._us) < count:
+            raise ValueError(
+                f"us must have an entry for each of the {count} steps, got {len(self._us)}."
+            )
+        if not any(step is not None or _has_readings(z) for z in self._zs[self.burn_in :]):
+            raise ValueError(
+                f"zs must hold readings after the burn-in of {self.burn_in} steps, got none in its "
+                f"{count} steps. Give more readings, or a shorter burn_in."
+            )
+
+    def __len__(self) -> int:
+        return len(self._zs)
+
+    def advance(self, kf: Any, k: int) -> None:
+        """Take the filter through step k."""
+        if self._step is not None:
+            self._step(kf, self._zs[k])
+            return
+        if self._us is None or self._us[k] is None:
+            kf.predict()
+        else:
+            kf.predict(u=self._us[k])
+        kf.update(self._zs[k], **self._update_args)
+
+
+def _has_readings(z: Any) -> bool:
+    observed = read_readings(z)[1]
+    return observed is None or len(observed) > 0
