@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite
+from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
+from reducedkf.linalg.geometry import distances, locations, rolled_up
 from reducedkf.linalg.limit import require_room
 
 
@@ -31,20 +32,19 @@ class GaspariCohn(Shared):
     """
 
     def __init__(self, points: Any, sensors: Any, cutoff: float, *, period: Any = None) -> None:
-        points, sensors = _locations(points, "points"), _locations(sensors, "sensors")
-        axes = points.shape[1]
-        periods = list(period) if np.iterable(period) else [period] * axes
-        if sensors.shape[1] != axes or len(periods) != axes:
+        points, sensors = locations(points, "points"), locations(sensors, "sensors")
+        if sensors.shape[1] != points.shape[1]:
             raise ValueError(
-                f"points, sensors and period must have the same number of axes, got {axes}, "
-                f"{sensors.shape[1]} and {len(periods)}."
+                f"points and sensors must have the same number of axes, got {points.shape[1]} and "
+                f"{sensors.shape[1]}."
             )
-        if not cutoff > 0 or not all(p is None or 0 < p < np.inf for p in periods):
-            raise ValueError(f"cutoff and period must be positive, got {cutoff} and {period}.")
+        if not cutoff > 0:
+            raise ValueError(f"cutoff must be positive, got {cutoff}.")
+        points, sensors = rolled_up(points, period), rolled_up(sensors, period)
         require_room((len(points), len(sensors)), "The taper", "Use a subspace in its place.")
         self.cutoff = cutoff
-        self._cross = read_only(_fade(_distances(points, sensors, periods) / cutoff))
-        self._among = read_only(_fade(_distances(sensors, sensors, periods) / cutoff))
+        self._cross = read_only(_fade(distances(points, sensors) / cutoff))
+        self._among = read_only(_fade(distances(sensors, sensors) / cutoff))
 
     def matrices(
         self, size: int, count: int, observed: np.ndarray | None = None
@@ -61,21 +61,6 @@ class GaspariCohn(Shared):
     def __repr__(self) -> str:
         size, count = self._cross.shape
         return f"<GaspariCohn for {size} points and {count} sensors, cutoff {self.cutoff:g}>"
-
-
-def _locations(value: Any, name: str) -> np.ndarray:
-    array = require_finite(real_array(value, name), name)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"{name} must have shape (n,) or (n, k), got {array.shape}.")
-    return array.reshape(len(array), -1)
-
-
-def _distances(first: np.ndarray, second: np.ndarray, periods: list[Any]) -> np.ndarray:
-    squares = np.zeros((len(first), len(second)))
-    for axis, period in enumerate(periods):
-        gaps = first[:, axis, None] - second[:, axis]
-        squares += (gaps if period is None else period / np.pi * np.sin(np.pi * gaps / period)) ** 2
-    return np.sqrt(squares)
 
 
 def _fade(fraction: np.ndarray) -> np.ndarray:

@@ -74,6 +74,14 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return number
 
 
+def positive_number(value: Any, name: str) -> float:
+    """`value` as a finite float above zero."""
+    number = real_array(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
+    return float(number)
+
+
 def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Refuse an option that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:

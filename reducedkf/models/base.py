@@ -67,14 +67,6 @@ def state_rows(value: Any, name: str, dim: int) -> np.ndarray:
     return array
 
 
-def positive_number(value: Any, name: str) -> float:
-    """`value` as a finite float above zero."""
-    number = real_array(value, name)
-    if number.ndim or not 0 < number < np.inf:
-        raise ValueError(f"{name} must be a positive number, got {value!r}.")
-    return float(number)
-
-
 def _rows(array: np.ndarray) -> np.ndarray:
     # Numba would compile again for each other layout, and for read-only arrays.
     rows = np.ascontiguousarray(array.reshape(-1, array.shape[-1]))

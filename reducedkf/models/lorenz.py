@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import real_array, require_finite, whole_number
-from reducedkf.models.base import BatchedModel, positive_number
+from reducedkf.linalg.checks import positive_number, real_array, require_finite, whole_number
+from reducedkf.models.base import BatchedModel
 from reducedkf.models.lorenz_numpy import Ring
 
 

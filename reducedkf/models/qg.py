@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import real_array, require_finite, whole_number
-from reducedkf.models.base import BatchedModel, positive_number, state_rows
+from reducedkf.linalg.checks import positive_number, real_array, require_finite, whole_number
+from reducedkf.models.base import BatchedModel, state_rows
 from reducedkf.models.qg_channel import LENGTH, WIDTH, build_channel, zonal_flow
 from reducedkf.models.qg_numpy import stretched_laplacian
 

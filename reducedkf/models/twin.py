@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
-from reducedkf.models.base import positive_number
+from reducedkf.linalg.checks import (
+    positive_number,
+    read_only,
+    real_array,
+    require_finite,
+    whole_number,
+)
 from reducedkf.models.sensors import PointSensors
 from reducedkf.progress import progress_bar
 from reducedkf.protocols import Model, ObservationOperator

@@ -1,25 +1,30 @@
 """A Gaussian Markov random field fitted to snapshots: a covariance with a sparse inverse."""
 
 import math
-import warnings
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
-from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.checks import (
+    positive_number,
+    real_array,
+    require_finite,
+    whole_number,
+)
 from reducedkf.linalg.sparse import SparseCholesky
 from reducedkf.subspace.elements import Elements, assemble
+from reducedkf.subspace.fit import Fit
 from reducedkf.subspace.gmrf_posterior import Likelihood, Posterior, Prior, matern_root
 from reducedkf.subspace.grid import Grid
-from reducedkf.subspace.mesh import Mesh, positive_number
+from reducedkf.subspace.mesh import Mesh
 from reducedkf.subspace.snapshots import read_snapshots
 from reducedkf.subspace.trust_region import minimise
+from reducedkf.warn import warn
 
 
-class GMRFFit(Covariance):
+class GMRFFit(Fit):
     """The covariance that `fit_gmrf` found. It serves as Q or P, and gives a subspace.
 
     Its inverse is A (M^-1 A)^(alpha - 1) with A = K + M, where M is the lumped mass matrix times
@@ -44,42 +49,7 @@ class GMRFFit(Covariance):
     gamma: float
     kappa: np.ndarray
     alpha: int
-    converged: bool
-    iterations: int
-    mean: np.ndarray
-    grid: Grid | None
     _elements: Elements
-
-    def __init__(
-        self,
-        elements: Elements,
-        gamma: float,
-        kappa: np.ndarray,
-        alpha: int,
-        mean: np.ndarray,
-        grid: Grid | None,
-        converged: bool,
-        iterations: int,
-    ) -> None:
-        vars(self).update(
-            _elements=elements,
-            shape=(len(kappa), len(kappa)),
-            gamma=gamma,
-            kappa=read_only(kappa),
-            alpha=alpha,
-            mean=read_only(mean),
-            grid=grid,
-            converged=converged,
-            iterations=iterations,
-        )
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A GMRFFit is immutable, so {name} cannot be set. Scale it or refit.")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Leaves the factors behind, and locks the arrays again on loading.
-        model = self._elements, self.gamma, self.kappa, self.alpha
-        return type(self), (*model, self.mean, self.grid, self.converged, self.iterations)
 
     def __repr__(self) -> str:
         return (
@@ -237,10 +207,11 @@ def fit_gmrf(
                 f"kappa grows without bound near entry {point[1:].argmax()}, as it does where "
                 "neighbours are constant or move as one. Mask those entries, or add a little noise."
             )
-        message = f"fit_gmrf did not converge in {steps} steps. {advice}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(f"fit_gmrf did not converge in {steps} steps. {advice}", RuntimeWarning)
     gamma, kappas = math.exp(point[0]), np.exp(point[0] + point[1:])
-    return GMRFFit(elements, gamma, kappas, alpha, mean, grid, converged, steps)
+    return GMRFFit(
+        mean, grid, converged, steps, gamma=gamma, kappa=kappas, alpha=alpha, _elements=elements
+    )
 
 
 def _state_nodes(mesh: Mesh, size: int, grid: Grid | None) -> np.ndarray:

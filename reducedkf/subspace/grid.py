@@ -10,6 +10,7 @@ from scipy import sparse
 
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
+from reducedkf.subspace.placement import Axis, place_sensors
 
 
 class Coordinate(NamedTuple):
@@ -140,9 +141,12 @@ class Grid(Shared):
         ValueError
             If a sensor lies outside the grid or in a masked cell.
         """
-        from reducedkf.subspace.placement import place_sensors
-
-        return place_sensors(self, points, method, coordinates)
+        axes = []
+        for k in range(len(self.shape)):
+            axis = self._axis(k)
+            period = 360.0 if _is_geographic("longitude", axis.dims[0], axis) else None
+            axes.append(Axis(axis.dims[0], axis.values, period))
+        return place_sensors(self.mask, axes, points, method, coordinates)
 
     def __repr__(self) -> str:
         names = "" if self.dims is None else f" ({', '.join(self.dims)})"
@@ -159,9 +163,50 @@ class Grid(Shared):
             return Coordinate((name,), np.arange(float(self.shape[k])), {"units": "cells"})
         return found._replace(values=found.values.astype(float))
 
+    def _on_globe(self) -> np.ndarray:
+        """The (d, 2) latitudes and longitudes of the valid cells."""
+        coords, columns = self._labels.coords if self._labels else {}, []
+        for kind in ("latitude", "longitude"):
+            found = [each for name, each in coords.items() if _is_geographic(kind, name, each)]
+            if not found:
+                raise ValueError(
+                    f"The snapshots must have a {kind} coordinate, got {list(coords)}. Pass points "
+                    "as (latitude, longitude) rows."
+                )
+            columns.append(self._broadcast(found[0].values, found[0].dims)[self.mask])
+        return np.stack(columns, axis=1).astype(float)
+
+    def _spread_out(self, field: Any, name: str) -> np.ndarray:
+        """The valid cells of a field that may lack some of the axes."""
+        if (
+            is_labelled(field)
+            and self._labels is not None
+            and set(field.dims) <= set(self._labels.dims)
+        ):
+            self._require_coordinates(field, self._labels, name)
+            return self._broadcast(real_array(field, name), field.dims)[self.mask]
+        field = real_array(field, name)
+        try:
+            return np.broadcast_to(field, self.shape)[self.mask]
+        except ValueError:
+            raise ValueError(
+                f"{name} must have shape ({self.dim},), or broadcast to a field of shape "
+                f"{self.shape}, got {field.shape}."
+            ) from None
+
+    def _broadcast(self, values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
+        places = [(self.dims or ()).index(name) for name in dims]
+        padded = values.reshape(values.shape + (1,) * (len(self.shape) - len(dims)))
+        return np.broadcast_to(np.moveaxis(padded, range(len(dims)), places), self.shape)
+
     def _aligned(self, fields: Any, labels: Labels) -> Any:
         if not set(labels.dims) <= set(fields.dims):
             raise ValueError(f"fields must have the dimensions {labels.dims}, got {fields.dims}.")
+        self._require_coordinates(fields, labels, "fields")
+        return fields.transpose(..., *labels.dims)
+
+    @staticmethod
+    def _require_coordinates(fields: Any, labels: Labels, what: str) -> None:
         for name in set(labels.dims) & set(labels.coords) & set(fields.coords):
             ours, theirs = labels.coords[name].values, fields[name].values
             if ours.shape != theirs.shape or not (
@@ -170,10 +215,17 @@ class Grid(Shared):
                 else np.array_equal(ours, theirs)
             ):
                 raise ValueError(
-                    f"fields must have the grid's {name} coordinate, got other values or another "
+                    f"{what} must have the grid's {name} coordinate, got other values or another "
                     "order. Sort or interpolate them first."
                 )
-        return fields.transpose(..., *labels.dims)
+
+
+def _is_geographic(kind: str, name: str, coordinate: Coordinate) -> bool:
+    """Whether a coordinate is the "latitude" or the "longitude", by its name or its CF units."""
+    units = coordinate.attrs.get("units", "")
+    direction = "north" if kind == "latitude" else "east"
+    named = name.lower() in (kind, kind[:3]) or coordinate.attrs.get("standard_name") == kind
+    return units != "cells" and (named or units in (f"degrees_{direction}", f"degree_{direction}"))
 
 
 def grid_to_arrays(grid: Grid) -> dict[str, Any]:

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
+from reducedkf.linalg.checks import (
+    positive_number,
+    read_only,
+    real_array,
+    require_finite,
+    whole_number,
+)
 from reducedkf.linalg.frame import Shared
 
 
@@ -105,14 +111,6 @@ def cell_geometry(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     if sides.shape[1] == 1:
         return sides, sides[:, 0, 0]
     return sides, (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-
-
-def positive_number(value: Any, name: str) -> float:
-    """`value` as a finite float above zero."""
-    number = real_array(value, name)
-    if number.ndim or not 0 < number < np.inf:
-        raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
-    return float(number)
 
 
 def _each_axis(value: Any, axes: int, name: str) -> list[Any]:

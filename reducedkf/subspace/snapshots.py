@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import real_array, require_real
+from reducedkf.linalg.checks import real_array, require_finite, require_real
 from reducedkf.subspace.grid import Grid, Labels, is_labelled, labels_of
 from reducedkf.subspace.storage import cuts, gather, shared_mapping, spool
 
@@ -77,18 +77,38 @@ class Snapshots:
             float, copy=False
         )
 
-    def anomalies(self, axis: int) -> Iterator[tuple[slice, np.ndarray]]:
+    def scale(self, weights: Any) -> np.ndarray:
+        """The (d,) square roots of weights that come as a vector or as a field."""
+        if self.grid is not None and (is_labelled(weights) or np.shape(weights) != self.mean.shape):
+            weights = self.grid._spread_out(weights, "weights")
+        weights = require_finite(real_array(weights, "weights"), "weights")
+        if weights.shape != self.mean.shape:
+            raise ValueError(
+                f"weights must have shape {self.mean.shape}, one for each entry of the state, got "
+                f"{weights.shape}."
+            )
+        if weights.min() <= 0:
+            raise ValueError(
+                f"weights must be positive, got {weights.min():g} at entry {weights.argmin()}. "
+                "Mask such entries, or give them a small weight."
+            )
+        return np.sqrt(weights)
+
+    def anomalies(self, axis: int, rows: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
         """The snapshots less their mean, cut along `axis`: each slice, and its block.
 
-        A block may be overwritten, and is valid until the next one is read.
+        `rows` limits a cut along time to those. A block may be overwritten, and is valid until the
+        next one is read.
         """
-        count, cells = self.shape[0], len(self._valid)
+        first, last, _ = (rows or slice(None)).indices(self.shape[0])
+        count, cells = last - first, len(self._valid)
         steps = _TILE_ENTRIES // (cells, count)[axis]
         parts = cuts((count, cells)[axis], steps)
         buffer, done = np.empty(parts[0].stop * (cells, count)[axis]), 0
         for part in parts:
             if axis == 0:
-                block, mean = self._valid_block(part, slice(0, cells)), self.mean
+                times = slice(first + part.start, first + part.stop)
+                block, mean = self._valid_block(times, slice(0, cells)), self.mean
             else:
                 block = self._valid_block(slice(0, count), part)
                 mean = self.mean[done : done + block.shape[1]]

@@ -53,7 +53,8 @@ def gather(array: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     by_time = abs(array.strides[0]) == max(map(abs, array.strides))
     for part in cuts(block.shape[not by_time], block.shape[not by_time] // pieces):
         times, at = (part, slice(None)) if by_time else (slice(None), part)
-        block[times, at] = array[rows][(times, *(index[at] for index in cells))]
+        key: Any = times, *(index[at] for index in cells)
+        block[times, at] = array[rows][key]
         release(array)
     return block
 

@@ -1,28 +1,285 @@
 """The fixed subspace that a reduced filter works in."""
 
+import hashlib
+import os
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite
+from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
+from reducedkf.linalg.covariance import LowRankPlusDiagonal
+from reducedkf.linalg.factor import lower_root, row_squares
 from reducedkf.linalg.frame import Frame, Shared
+from reducedkf.subspace.components import Components, Wanted
+from reducedkf.subspace.eigen import leading_components
+from reducedkf.subspace.grid import Grid, grid_from_arrays, grid_to_arrays
+from reducedkf.subspace.pca import Sample, outside_variance, principal_components
+from reducedkf.subspace.snapshots import Snapshots
+
+_FORMAT_VERSION = 1
 
 
 class Subspace(Shared):
-    """The span of the columns of a (d, r) `basis`, with an optional offset `mean`."""
+    """The span of the columns of a (d, r) `basis`, with an offset `mean`. Immutable.
+
+    The filters depend on the span alone. The columns' lengths matter where the subspace serves as
+    a covariance: in `covariance`, and as the prior of `solve_static`.
+
+    Attributes
+    ----------
+    basis : (d, r) array
+        The paper's P_r. From snapshots or a covariance it is U_r Lambda_r^(1/2).
+    mean : (d,) array
+        Zero by default.
+    dim, rank : int
+        d and r.
+    grid : Grid or None
+        The layout of gridded snapshots: it turns states into fields, and places sensors.
+
+    Examples
+    --------
+    >>> snapshots = np.outer([-1.0, 0.0, 1.0], [3.0, 4.0]) + 10
+    >>> subspace = Subspace.from_snapshots(snapshots, energy=0.99)
+    >>> subspace.rank, subspace.basis.ravel().round(6), subspace.mean
+    (1, array([3., 4.]), array([10., 10.]))
+    """
+
+    basis: np.ndarray
+    mean: np.ndarray
+    dim: int
+    rank: int
+    grid: Grid | None
+    _frame: Frame
+    _spectrum: np.ndarray | None
+    _total: float | None
+    _outside: np.ndarray | None
 
     def __init__(self, basis: Any, mean: Any = None) -> None:
-        basis = require_finite(real_array(basis, "basis"), "basis")
-        self.basis = read_only(np.array(basis, order="C"))
-        self.dim, self.rank = self.basis.shape
-        self.mean = read_only(np.zeros(self.dim) if mean is None else np.array(mean, dtype=float))
-        self._frame = Frame(self.basis)
-        if not self._frame.independent:
-            raise ValueError("The columns of basis must be independent, got dependent ones.")
+        self._own(np.array(real_array(basis, "basis"), order="C"), mean)
 
     @classmethod
-    def from_snapshots(cls, snapshots: Any, rank: int) -> "Subspace":
-        """The leading principal components of (n, d) snapshots."""
-        mean = np.mean(snapshots, axis=0)
-        _, values, vectors = np.linalg.svd(snapshots - mean, full_matrices=False)
-        return cls(vectors[:rank].T * values[:rank] / np.sqrt(len(snapshots) - 1), mean)
+    def from_snapshots(
+        cls,
+        snapshots: Any,
+        rank: int | None = None,
+        *,
+        energy: float | None = None,
+        weights: Any = None,
+        folds: int | None = None,
+        progress: bool = False,
+    ) -> "Subspace":
+        """The leading principal components of snapshots of the state.
+
+        Parameters
+        ----------
+        snapshots : (n, d) array, or gridded data
+            One state a row. Gridded data is an (n, ny, nx) array, a masked array or a DataArray,
+            with the same gaps at all times. A memory map or a Dask array is read in pieces.
+        rank : int
+            The number of components. Or:
+        energy : float
+            The fraction of the variance that they must hold.
+        weights : (d,) array or field, optional
+            How much each entry's square counts: a cell's area, or one over a variable's variance.
+            The basis comes back in the state's own units.
+        folds : int, optional
+            Estimate `outside_variance` too, leaving out each of this many blocks of time in turn.
+        progress : bool
+            Whether to show each pass over the data.
+        """
+        wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress)
+        count, size = source.shape
+        if folds is not None and not 3 <= count >= whole_number(folds, "folds", 2):
+            raise ValueError(f"Too few snapshots for folds={folds}: got {count}. Use fewer folds.")
+        if (wanted.rank or 1) > min(count - 1, size):
+            raise ValueError(
+                f"rank must be at most {min(count - 1, size)}, all that {count} snapshots of "
+                f"{size} entries can hold once their mean is removed, got {rank}. Lower it, or "
+                "fill in for too few snapshots with fit_kernel or fit_gmrf."
+            )
+        sample = Sample(source, None if weights is None else source.scale(weights), progress)
+        found = _enough(principal_components(sample, wanted), wanted, "the snapshots hold")
+        outside = None if folds is None else outside_variance(sample, found.basis.shape[1], folds)
+        return cls._of(found.basis, source.mean, found.spectrum, found.total, outside, source.grid)
+
+    @classmethod
+    def from_covariance(
+        cls,
+        covariance: Any,
+        rank: int | None = None,
+        *,
+        energy: float | None = None,
+        mean: Any = None,
+    ) -> "Subspace":
+        """The leading eigenvectors of a covariance, each scaled by its standard deviation.
+
+        Parameters
+        ----------
+        covariance : array, sparse matrix, LinearOperator, structured covariance or fit
+            A large one is used through its products alone.
+        rank, energy
+            As in `from_snapshots`.
+        mean : (d,) array, optional
+            By default that of the snapshots behind a fit, or else zero.
+        """
+        wanted = Wanted.checked(rank, energy)
+        found, variances = leading_components(covariance, wanted)
+        basis, spectrum, total = _enough(found, wanted, "the covariance has")
+        outside = None if variances is None else np.maximum(variances - row_squares(basis), 0.0)
+        if mean is None and isinstance(getattr(covariance, "mean", None), np.ndarray):
+            mean = covariance.mean
+        return cls._of(basis, mean, spectrum, total, outside, getattr(covariance, "grid", None))
+
+    @cached_property
+    def covariance(self) -> LowRankPlusDiagonal:
+        """basis @ basis.T, without forming it. It serves as P or Q, and can be scaled."""
+        return LowRankPlusDiagonal(self.basis)
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        """The leading eigenvalues: the r of the basis, then any further ones that were found."""
+        if self._spectrum is not None:
+            return self._spectrum
+        return read_only(np.linalg.svd(lower_root(self.basis.T), compute_uv=False) ** 2)
+
+    @property
+    def energy(self) -> np.ndarray:
+        """The fraction of all variance in the first 1, 2, ... components of `spectrum`.
+
+        NaN for a large LinearOperator, whose trace is unknown.
+        """
+        total = self.spectrum.sum() if self._total is None else self._total
+        return read_only(np.minimum(np.cumsum(self.spectrum) / total, 1.0))
+
+    @property
+    def outside_variance(self) -> np.ndarray:
+        """The (d,) variance that the basis misses. Add it to R, and to the filter's variances."""
+        if self._outside is None:
+            raise AttributeError(
+                "This subspace has no estimate of the variance outside it. Build it with "
+                "Subspace.from_snapshots(..., folds=6), or from a covariance that has a diagonal."
+            )
+        return self._outside
+
+    def truncate(self, rank: int) -> "Subspace":
+        """The subspace of the first `rank` columns. The others' variance now counts as outside."""
+        if whole_number(rank, "rank", 1) > self.rank:
+            raise ValueError(f"rank must be at most this subspace's {self.rank}, got {rank}.")
+        basis, dropped = self.basis[:, :rank].copy(), row_squares(self.basis[:, rank:])
+        outside = None if self._outside is None else self._outside + dropped
+        return self._of(basis, self.mean, self._spectrum, self._total, outside, self.grid)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an ``.npz`` file to exactly `path`, atomically."""
+        arrays = {"basis": self.basis, "mean": self.mean, "outside_variance": self._outside}
+        members = arrays | {"spectrum": self._spectrum, "total_variance": self._total}
+        members |= grid_to_arrays(self.grid) if self.grid else {}
+        present = {name: value for name, value in members.items() if value is not None}
+        write_archive(path, "subspace", _FORMAT_VERSION, present)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Subspace":
+        """Read what `save` wrote. A damaged, foreign or newer file raises ValueError."""
+        arrays = read_archive(path, "subspace", _FORMAT_VERSION)
+        try:
+            basis = np.ascontiguousarray(real_array(arrays["basis"], "basis"))
+            notes = map(arrays.get, ("spectrum", "total_variance", "outside_variance"))
+            grid = grid_from_arrays(arrays) if "grid" in arrays else None
+            return cls._of(basis, arrays["mean"], *notes, grid)
+        except KeyError as error:
+            raise refusal(path, "subspace", f"it lacks {error}") from error
+        except (TypeError, ValueError) as error:
+            raise refusal(path, "subspace", error) from error
+
+    def __repr__(self) -> str:
+        held = np.nan if self._total is None else self.energy[self.rank - 1]
+        energy = "" if np.isnan(held) else f", {held:.1%} of the variance"
+        return f"<Subspace of rank {self.rank} in {self.dim} dimensions{energy}>"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Subspace is immutable, so {name} cannot be set. Build a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keeps the frame that a pickled filter shares, and locks the arrays again on loading.
+        notes = self._spectrum, self._total, self._outside, self.grid
+        return self._of, (self.basis, self.mean, *notes, self._frame)
+
+    @cached_property
+    def _digest(self) -> str:
+        """Tells this subspace from any other, in another process too."""
+        digest = hashlib.sha256(repr(self.basis.shape).encode())
+        for array in (self.basis, self.mean):
+            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return digest.hexdigest()
+
+    @classmethod
+    def _of(cls, *parts: Any) -> "Subspace":
+        """A subspace that takes over its basis, without a copy."""
+        subspace = cls.__new__(cls)
+        subspace._own(*parts)
+        return subspace
+
+    def _own(
+        self,
+        basis: np.ndarray,
+        mean: Any,
+        spectrum: Any = None,
+        total: Any = None,
+        outside: Any = None,
+        grid: Grid | None = None,
+        frame: Frame | None = None,
+    ) -> None:
+        if basis.ndim != 2 or not basis.size:
+            raise ValueError(
+                f"basis must have shape (d, r), got {basis.shape}. Write each vector as a column."
+            )
+        dim, rank = basis.shape
+        if rank > dim:
+            raise ValueError(
+                f"basis must have independent columns, so at most {dim}, got shape {basis.shape}. "
+                "Transpose it if the vectors are its rows."
+            )
+        frame = frame or Frame(require_finite(basis, "basis"))
+        if not frame.independent:
+            raise ValueError(
+                f"basis must have independent columns, got {rank} that are linearly dependent. "
+                "Drop the zero or redundant ones."
+            )
+        if grid is not None and grid.dim != dim:
+            raise ValueError(f"The grid must have {dim} valid cells, got {grid.dim}.")
+        if spectrum is not None:
+            spectrum = _vector(spectrum, max(np.size(spectrum), rank), "spectrum")
+        vars(self).update(
+            basis=read_only(basis),
+            mean=_vector(np.zeros(dim) if mean is None else mean, dim, "mean"),
+            dim=dim,
+            rank=rank,
+            grid=grid,
+            _frame=frame,
+            _spectrum=spectrum,
+            _total=None if total is None else real_array(total, "total_variance").item(),
+            _outside=None if outside is None else _vector(outside, dim, "outside_variance"),
+        )
+
+
+def _vector(value: Any, size: int, name: str) -> np.ndarray:
+    vector = require_finite(real_array(value, name), name)
+    if vector.shape not in ((size,), (size, 1)):
+        raise ValueError(f"{name} must have shape ({size},), to match basis, got {vector.shape}.")
+    return read_only(vector.flatten())
+
+
+def _enough(found: Components, wanted: Wanted, holder: str) -> Components:
+    rank = found.basis.shape[1]
+    if rank < (wanted.rank or 1):
+        raise ValueError(
+            f"rank must be at most {rank}, the number of independent directions that {holder}, "
+            f"got {wanted.rank or 1}. "
+            + ("Lower it, or give energy=." if rank else "Nothing varies.")
+        )
+    return found
