@@ -14,6 +14,9 @@ from reducedkf.linalg.covariance import LowRankPlusDiagonal
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import solve_static
+from reducedkf.subspace.gmrf import fit_gmrf
+from reducedkf.subspace.kernel import fit_kernel
+from reducedkf.subspace.mesh import Mesh
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.tuning import tune
 
@@ -24,6 +27,7 @@ __all__ = [
     "DivergenceWarning",
     "GaspariCohn",
     "LowRankPlusDiagonal",
+    "Mesh",
     "Model",
     "ObservationOperator",
     "ReducedEKF",
@@ -32,6 +36,8 @@ __all__ = [
     "Subspace",
     "dense_limit",
     "diagnose",
+    "fit_gmrf",
+    "fit_kernel",
     "set_dense_limit",
     "solve_static",
     "tune",

@@ -1,0 +1,218 @@
+"""A stationary kernel fitted to snapshots: a full covariance from a few of them."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from reducedkf.linalg.checks import positive_number, require_choice, whole_number
+from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.geometry import locations, on_sphere, rolled_up
+from reducedkf.subspace.fit import Fit
+from reducedkf.subspace.grid import Grid
+from reducedkf.subspace.kernel_likelihood import KernelLikelihood
+from reducedkf.subspace.kernel_posterior import KernelPosterior, maximise, read_priors
+from reducedkf.subspace.kernels import KERNELS, exact_covariance, landmark_covariance
+from reducedkf.subspace.snapshots import read_snapshots
+from reducedkf.warn import warn
+
+_DENSE_POINTS = 2500
+_LANDMARKS, _FEWEST_LANDMARKS, _FACTOR_ENTRIES = 1500, 200, 2**26
+_WELL_EXPLAINED = 0.8
+
+
+class KernelFit(Fit):
+    """The covariance that `fit_kernel` found. It serves as Q or P, and gives a subspace.
+
+    Entry (i, j) is ``scale[i] * scale[j] * (variance * correlation + nugget * (i == j))``.
+
+    Attributes
+    ----------
+    variance, length_scale : float
+        The paper's theta_1 and theta_2.
+    nugget : float
+    kernel : str
+    scale : (d,) array
+        Ones, or with ``scale=True`` each entry's standard deviation.
+    converged, iterations, mean, grid
+        Whether and in how many steps the search ended; the snapshots' mean and layout.
+    """
+
+    variance: float
+    length_scale: float
+    nugget: float
+    kernel: str
+    scale: np.ndarray
+    _points: np.ndarray
+    _landmarks: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<KernelFit of {len(self)} points: {self.kernel}, variance={self.variance:.4g}, "
+            f"length_scale={self.length_scale:.4g}, nugget={self.nugget:.4g}, "
+            f"converged={self.converged}>"
+        )
+
+    @cached_property
+    def _matrix(self) -> Covariance:
+        """Built on first use, since the parameters alone cost far less."""
+        deviations, ratio = math.sqrt(self.variance) * self.scale, self.nugget / self.variance
+        parts = KERNELS[self.kernel], self._points / self.length_scale, deviations, ratio
+        if self._landmarks >= len(self):
+            return exact_covariance(*parts)
+        matrix, explained = landmark_covariance(*parts, self._landmarks)
+        if explained < _WELL_EXPLAINED:
+            warn(
+                f"{self._landmarks} landmarks explain only {explained:.0%} of this kernel's "
+                "variance, and the rest is treated as independent noise. Pass more landmarks=, or "
+                "use fit_gmrf for a field with such fine structure.",
+                RuntimeWarning,
+            )
+        return matrix
+
+    def diagonal(self) -> np.ndarray:
+        return (self.variance + self.nugget) * self.scale**2
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._matrix.apply(block)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._matrix.entries(rows, columns)
+
+    def whiten(self, block: np.ndarray) -> np.ndarray:
+        return self._matrix.whiten(block)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self._matrix.solve(block)
+
+    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self._matrix.sample(rng, n)
+
+    def logdet(self) -> float:
+        return self._matrix.logdet()
+
+    def restrict(self, vectors: np.ndarray) -> np.ndarray:
+        return self._matrix.restrict(vectors)
+
+    def subset(self, indices: np.ndarray) -> Covariance:
+        return self._matrix.subset(indices)
+
+
+def fit_kernel(
+    snapshots: Any,
+    points: Any = None,
+    *,
+    kernel: str = "squared_exponential",
+    period: Any = None,
+    sphere: bool = False,
+    scale: bool = False,
+    nugget: float | None = None,
+    priors: Any = None,
+    landmarks: int | None = None,
+    max_iterations: int = 100,
+    progress: bool = False,
+) -> KernelFit:
+    """Fit a kernel's variance, length scale and nugget, by maximising their posterior density.
+
+    Parameters
+    ----------
+    snapshots : (n, d) array, or gridded data
+    points : (d,) or (d, k) array
+        Where each entry lies. Gridded data brings its own.
+    kernel : {"squared_exponential", "matern12", "matern32", "matern52"}
+        The first is the paper's, exp(-(distance / length_scale)^2). The Matern kernels, of
+        smoothness 1/2, 3/2 and 5/2, suit measured fields better.
+    period : float or sequence, optional
+        The length of each periodic axis, None for an axis that is not.
+    sphere : bool
+        Whether the points are (latitude, longitude) in degrees. So is the length scale, then.
+    scale : bool
+        Whether to fit the snapshots divided by each entry's standard deviation, and scale back.
+    nugget : float, optional
+        Hold the variance of the uncorrelated part at this value. It is never less than 1e-10 of
+        the kernel's variance.
+    priors : dict, optional
+        Lognormal priors by name, as (median, standard deviation of the logarithm):
+        ``{"length_scale": (10, 0.5)}``. Without one, a parameter's logarithm has a flat prior.
+    landmarks : int, optional
+        The rank of the approximation that stands in for the matrix above 2,500 points.
+    max_iterations : int
+        The most steps of the search. If they do not suffice, the fit warns and is not `converged`.
+    progress : bool
+        Whether to count the likelihood's evaluations on standard error.
+
+    Examples
+    --------
+    >>> points = np.arange(60.0)
+    >>> truth = 4 * np.exp(-((points[:, None] - points) / 5) ** 2) + 0.1 * np.eye(60)
+    >>> draws = np.random.default_rng(0).multivariate_normal(np.zeros(60), truth, 500)
+    >>> fit = fit_kernel(draws, points)
+    >>> round(fit.variance), round(fit.length_scale), round(fit.nugget, 1), fit.converged
+    (4, 5, 0.1, True)
+    """
+    require_choice(kernel, "kernel", tuple(KERNELS))
+    max_iterations, table = whole_number(max_iterations, "max_iterations", 1), read_priors(priors)
+    if nugget is not None and (np.ndim(nugget) or nugget != 0):
+        nugget = positive_number(nugget, "A nugget other than 0")
+    matrix, grid = read_snapshots(snapshots)
+    size = matrix.shape[1]
+    if landmarks is None:
+        affordable = min(max(_FACTOR_ENTRIES // size, _FEWEST_LANDMARKS), _LANDMARKS)
+        landmarks = size if size <= _DENSE_POINTS else affordable
+    landmarks = whole_number(landmarks, "landmarks", 1)
+    places = _places(points, grid, size, period, sphere)
+
+    mean, spread = matrix.mean(axis=0), np.ones(size)
+    anomalies, varying = matrix - mean, np.ptp(matrix, axis=0) > 0
+    if scale:
+        spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (len(matrix) - 1))
+        # A constant entry keeps a trace of variance, so that the covariance has an inverse.
+        spread[~varying] = 1e-6 * spread[varying].min()
+        anomalies /= spread
+    if not np.ptp(places[varying], axis=0).any():
+        raise ValueError(
+            "A length scale needs entries that vary at two or more distinct points, got one. "
+            "Check points, and period if there is one."
+        )
+    if not varying.all():
+        anomalies = anomalies[:, varying]
+    likelihood = KernelLikelihood(KERNELS[kernel], places[varying], anomalies)
+    found = maximise(KernelPosterior(likelihood, table, nugget), max_iterations, progress)
+    if found.trouble:
+        warn(
+            f"fit_kernel did not converge in {found.iterations} steps. {found.trouble}",
+            RuntimeWarning,
+        )
+    return KernelFit(
+        mean,
+        grid,
+        found.trouble is None,
+        found.iterations,
+        variance=found.variance,
+        length_scale=found.length_scale,
+        nugget=found.nugget,
+        kernel=kernel,
+        scale=spread,
+        _points=places,
+        _landmarks=landmarks,
+    )
+
+
+def _places(points: Any, grid: Grid | None, size: int, period: Any, sphere: bool) -> np.ndarray:
+    """The state's points, laid out so that distance is Euclidean."""
+    if sphere and period is not None:
+        raise ValueError("Give either period= or sphere=True, got both. The sphere wraps around.")
+    if points is None:
+        if grid is None:
+            raise ValueError(f"points must say where the {size} entries lie, got None.")
+        points = grid._on_globe() if sphere else grid.points
+    points = locations(points, "points")
+    if grid is not None and len(points) == grid.mask.size:
+        points = points[grid.mask.ravel()]
+    if len(points) != size:
+        raise ValueError(
+            f"points must have a row for each of a snapshot's {size} entries, got shape "
+            f"{points.shape}. Snapshots are rows too: is one of the two transposed?"
+        )
+    return on_sphere(points) if sphere else rolled_up(points, period)

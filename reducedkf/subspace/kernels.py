@@ -1,0 +1,89 @@
+"""Stationary correlation functions, and the covariance that each gives on a set of points."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.covariance import Covariance, DenseCovariance, LowRankPlusDiagonal
+from reducedkf.linalg.factor import row_blocks, row_squares
+from reducedkf.linalg.geometry import distances
+from reducedkf.linalg.krylov import dense_eigenpairs
+
+# From distance / length to the correlation, and to its derivative in log length.
+Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _squared_exponential(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    squares = t * t
+    decay = _decay(squares)
+    return decay, 2 * squares * decay
+
+
+def _matern12(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    decay = _decay(t)
+    return decay, t * decay
+
+
+def _matern32(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    s = math.sqrt(3) * t
+    decay = _decay(s)
+    return (1 + s) * decay, s * s * decay
+
+
+def _matern52(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    s = math.sqrt(5) * t
+    decay = _decay(s)
+    return (1 + s + s * s / 3) * decay, s * s * (1 + s) / 3 * decay
+
+
+def _decay(exponent: np.ndarray) -> np.ndarray:
+    # The cap keeps later products clear of subnormal numbers, which are very slow.
+    return np.exp(-np.minimum(exponent, 80.0)) * (exponent < 80)
+
+
+KERNELS: dict[str, Kernel] = {
+    "squared_exponential": _squared_exponential,
+    "matern12": _matern12,
+    "matern32": _matern32,
+    "matern52": _matern52,
+}
+
+
+def exact_covariance(
+    kernel: Kernel, points: np.ndarray, deviations: np.ndarray, ratio: float
+) -> Covariance:
+    """D (correlation + ratio I) D, for points in units of the length and D = diag(deviations)."""
+    matrix = kernel(distances(points, points))[0] + ratio * np.eye(len(points))
+    return DenseCovariance(np.outer(deviations, deviations) * matrix)
+
+
+def landmark_covariance(
+    kernel: Kernel, points: np.ndarray, deviations: np.ndarray, ratio: float, count: int
+) -> tuple[Covariance, float]:
+    """`exact_covariance` as what `count` landmarks explain, plus the rest as independent noise.
+
+    The variances stay exact. Also returns the fraction of the kernel's variance explained.
+    """
+    landmarks = points[_far_apart(points, count)]
+    values, vectors, _ = dense_eigenpairs(kernel(distances(landmarks, landmarks))[0])
+    kept = values > 1e-12 * values[0]
+    whitener = vectors[:, kept] / np.sqrt(values[kept])
+    factor = np.empty((len(points), whitener.shape[1]))
+    for rows in row_blocks(len(points), count):
+        np.matmul(kernel(distances(points[rows], landmarks))[0], whitener, out=factor[rows])
+    explained = np.minimum(row_squares(factor), 1.0)
+    factor *= deviations[:, None]
+    rest = deviations**2 * (1 - explained + ratio)
+    return LowRankPlusDiagonal(read_only(factor), rest), float(explained.mean())
+
+
+def _far_apart(points: np.ndarray, count: int) -> list[int]:
+    """Up to `count` points, each the farthest from those before it."""
+    columns = np.asfortranarray(points)
+    chosen, nearest = [0], distances(points[:1], columns)[0]
+    while len(chosen) < count and nearest.any():
+        chosen.append(int(nearest.argmax()))
+        np.minimum(nearest, distances(points[chosen[-1:]], columns)[0], out=nearest)
+    return chosen

@@ -1,0 +1,75 @@
+"""How well the filters and the bases do on Lorenz II with K = 33."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+
+from reducedkf import (
+    DivergenceWarning,
+    Mesh,
+    ReducedEKF,
+    ReducedEnKF,
+    Subspace,
+    fit_gmrf,
+    fit_kernel,
+)
+from reducedkf.models import lorenz_experiment
+
+SEEDS = range(3)
+
+
+@cache
+def setting(seed):
+    twin = lorenz_experiment(K=33, rng=seed)
+    return twin, twin.snapshots(1200)
+
+
+def best_error(learn, qs=(0.01, 0.03, 0.1), members=None):
+    """The mean over seeds, with the best of `qs`, for the subspace that `learn` gives."""
+    errors = np.empty((len(SEEDS), len(qs)))
+    for seed in SEEDS:
+        twin, snapshots = setting(seed)
+        subspace, model, sensors = learn(snapshots), twin.model, twin.sensors
+        for k, q in enumerate(qs):
+            if members is None:
+                kf = ReducedEKF(240, 24, subspace=subspace, model=model, observation=sensors)
+            else:
+                kf = ReducedEnKF(
+                    twin.x0, 1, 24, 1, members, sensors, model, subspace=subspace, rng=0
+                )
+            kf.Q, kf.R = q, twin.R
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DivergenceWarning)
+                errors[seed, k] = twin.run(kf, give_up=30).mean_error(skip=100)
+    return errors.mean(axis=0).min()
+
+
+def pca(rank):
+    return lambda snapshots: Subspace.from_snapshots(snapshots, rank=rank)
+
+
+@pytest.mark.slow
+def test_16_directions_do_as_well_as_all_240():
+    assert best_error(pca(16)) < 1.1 * best_error(lambda _: None, qs=(0.003, 0.01, 0.03))
+
+
+def test_ten_members_suffice():
+    assert best_error(pca(12), qs=(0.1, 0.3), members=10) <= 0.35
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda few: fit_kernel(few, np.arange(240), period=240),
+        lambda few: fit_gmrf(few, Mesh.grid(240, periodic=True)),
+    ],
+    ids=["kernel", "gmrf"],
+)
+def test_32_snapshots_do_as_well_as_pca_of_1200(fit):
+    reference = best_error(pca(17))
+    assert reference < 0.22
+    assert (
+        best_error(lambda states: Subspace.from_covariance(fit(states[:32]), 17)) < 1.15 * reference
+    )
