@@ -89,7 +89,9 @@ def analyse(root: np.ndarray, sensors: Sensors, y: np.ndarray) -> Analysis:
     design = design.dot(root)
     weights, whitener = ridge(design, target)
     distance = rest + squared_norm(target - design.dot(weights)) + squared_norm(weights)
-    innovation = ReducedInnovation(y, sensors, root, whitener, distance)
+    innovation = ReducedInnovation(
+        y, sensors, root, whitener, distance, rest + squared_norm(target)
+    )
     return Analysis(root.dot(weights), root.dot(whitener.T), innovation, weights)
 
 
@@ -174,9 +176,11 @@ class ReducedInnovation(Innovation):
         root: np.ndarray,
         whitener: np.ndarray,
         distance: float,
+        noise_distance: float,
     ) -> None:
         self.y, self.sensors = y, sensors
         self._root, self._whitener, self._distance = root, whitener, distance
+        self._noise_distance = noise_distance
 
     def _image(self) -> np.ndarray:
         return self.sensors.images.dot(self._root)
@@ -205,6 +209,9 @@ class ReducedInnovation(Innovation):
 
     def squared_distance(self) -> float:
         return self._distance
+
+    def response(self) -> float:
+        return 1 - self._distance / self._noise_distance if self._noise_distance else 0.0
 
     def log_normaliser(self) -> float:
         # The determinant lemma.

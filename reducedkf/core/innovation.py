@@ -44,6 +44,10 @@ class Innovation(ABC):
     def log_normaliser(self) -> float:
         """log det(2 pi S)."""
 
+    def response(self) -> float:
+        """The gain along y, 1 - y' S^-1 y / y' R^-1 y. Exact readings count as 1."""
+        return 1.0
+
     def log_likelihood(self) -> float:
         """The log density of N(0, S) at y."""
         return -0.5 * (self.squared_distance() + self.log_normaliser())

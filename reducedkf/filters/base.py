@@ -163,8 +163,9 @@ class Filter:
         self, x: np.ndarray, shape: Shape, belief: Belief, readings: Readings
     ) -> None:
         if self._watchdog is not None and readings.innovation is not self._readings.innovation:
-            innovation = readings.innovation
-            self._watchdog = self._watchdog.after(innovation.squared_distance(), len(innovation.y))
+            new = readings.innovation
+            surprise = new.squared_distance() / len(new.y)
+            self._watchdog = self._watchdog.after(surprise, new.response())
         x, P = x.reshape(shape), belief.P
         self.x_post, self.P_post = x.copy(), P.copy()
         self.x, self.__dict__["P"], self._belief, self._readings = x, P, belief, readings

@@ -21,15 +21,16 @@ class DivergenceWarning(RuntimeWarning):
 
 # A surprise above this adds to the evidence, at most 1 an update; one below it takes away.
 _TOLERATED = 4.0
-_ENOUGH_EVIDENCE = 25.0
+_ENOUGH_EVIDENCE = 20.0
 # The lengths, in updates, of the slow and the fast running mean.
 _SLOW, _FAST = 20, 5
 # A filter has locked on once the slow mean of its surprise is below this.
 _LOCKED = 2.0
 # Until then it is excused for the first of these counts of updates, and up to the second unless
-# it is hopeless. The values come from Lorenz II runs; examples/benchmarks/divergence.py checks.
-_GRACE, _LONGEST_SPIN_UP = 47, 150
-_HOPELESS = 14.0
+# it is deaf: its gain too small to add up to one whole correction in that first spell. The
+# values come from Lorenz II runs; examples/benchmarks/divergence.py checks them.
+_GRACE, _LONGEST_SPIN_UP = 45, 100
+_DEAF = 0.02
 
 _muted = ContextVar("muted", default=False)
 
@@ -51,17 +52,18 @@ class Watchdog:
     evidence: float = 0.0
     warned: bool = False
     locked: bool = False
-    # Until it has locked on: the updates so far, and running means of the surprise's logarithm.
+    # Until it has locked on: the updates so far, running means of the surprise's logarithm, and
+    # a slow one of the gain.
     updates: int = 0
     slow: float = 0.0
     fast: float = 0.0
+    gain: float = 0.0
 
-    def after(self, squared_distance: float, count: int) -> "Watchdog":
-        """The watchdog after an update with y' S^-1 y = `squared_distance` from `count` sensors."""
-        calm = self.locked and not self.evidence and squared_distance <= _TOLERATED * count
-        if calm or self.warned or not count:
+    def after(self, surprise: float, response: float) -> "Watchdog":
+        """The watchdog after an update with this surprise, and this gain along the innovation."""
+        if self.warned or (self.locked and not self.evidence and surprise <= _TOLERATED):
             return self
-        surprise = math.log(min(max(1.0, squared_distance / count), 1e300))
+        surprise = math.log(min(max(1.0, surprise), 1e300))
         evidence = self.evidence + min(surprise - math.log(_TOLERATED), 1.0)
         evidence = min(max(evidence, 0.0), _ENOUGH_EVIDENCE)
         if self.locked:
@@ -70,8 +72,9 @@ class Watchdog:
             updates = self.updates + 1
             slow = self.slow + (surprise - self.slow) / min(updates, _SLOW)
             fast = self.fast + (surprise - self.fast) / min(updates, _FAST)
+            gain = self.gain + (response - self.gain) / min(updates, _SLOW)
             locked = updates >= 2 * _FAST and slow < math.log(_LOCKED)
-            new = Watchdog(evidence, False, locked, updates, slow, fast)
+            new = Watchdog(evidence, False, locked, updates, slow, fast, gain)
         if evidence < _ENOUGH_EVIDENCE or new._excused() or _muted.get():
             return new
         warn(
@@ -86,6 +89,6 @@ class Watchdog:
         """Whether this may still be a spin-up that ends well."""
         if self.locked:
             return False
-        if self.updates <= _GRACE or self.fast < self.slow - math.log(2):  # young, or closing in
+        if self.updates <= _GRACE or self.fast < self.slow - math.log(3):  # young, or closing in
             return True
-        return self.updates < _LONGEST_SPIN_UP and self.slow < math.log(_HOPELESS)
+        return self.updates < _LONGEST_SPIN_UP and self.gain > _DEAF

@@ -1,0 +1,274 @@
+import dataclasses
+import json
+import tracemalloc
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse, stats
+
+from reducedkf import (
+    DivergenceWarning,
+    LowRankPlusDiagonal,
+    ReducedEKF,
+    ReducedEnKF,
+    ReducedKalmanFilter,
+    Subspace,
+    diagnose,
+)
+from reducedkf.filters.watchdog import Watchdog
+from reducedkf.models import lorenz_experiment
+from reducedkf.plotting import plot_diagnosis
+
+
+class Waves:
+    """Six decaying waves on a ring of d cells, read by m sensors. The right q and r are 1."""
+
+    def __init__(self, seed=0, d=40, m=20, steps=300, gaps=0.0):
+        rng = np.random.default_rng(seed)
+        phases = np.outer(np.arange(d), [1, 2, 3]) * 2 * np.pi / d
+        self.basis = np.column_stack([np.sin(phases), np.cos(phases)]) * 0.8 / np.sqrt(m)
+        self.H = sparse.identity(d, format="csr")[rng.choice(d, m, replace=False)]
+        images, state, self.zs = self.H @ self.basis, np.zeros(6), np.empty((steps, m))
+        for z in self.zs:
+            state = 0.98 * state + rng.normal(size=6)
+            z[:] = rng.normal(images @ state)
+        self.zs[rng.random(self.zs.shape) < gaps] = np.nan
+
+    def filter(self, q=1.0, r=1.0, rank=6):
+        m, d = self.H.shape
+        subspace = rank and Subspace(self.basis[:, :rank])
+        kf = ReducedKalmanFilter(d, m, subspace=subspace, projection="covariance")
+        kf.F, kf.H, kf.R = 0.98 * sparse.identity(d, format="csr"), self.H, r
+        kf.Q = LowRankPlusDiagonal(self.basis * np.sqrt(q), 0.0)
+        return kf
+
+
+@pytest.mark.parametrize(("seed", "gaps"), [(0, 0.0), (1, 0.3)])
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        ({}, None),
+        ({"q": 0.1}, "raise Q"),
+        ({"q": 10}, "lower Q"),
+        ({"r": 0.4}, "raise R"),
+        ({"r": 2.5}, "lower R"),
+        ({"rank": 5}, "raise the rank"),
+        ({"rank": 3, "r": 2}, "raise the rank"),
+    ],
+)
+def test_names_the_fault_of_a_reduced_filter(fault, advice, seed, gaps):
+    waves = Waves(seed, gaps=gaps)
+    report = diagnose(waves.filter(**fault), waves.zs)
+    assert report.advice == advice
+    assert f"Advice: {advice or 'change nothing'}." in str(report)
+
+
+@pytest.mark.parametrize("rank", [None, 6])
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [
+        ({}, None),
+        ({"q": 0.1}, "raise Q"),
+        ({"q": 10}, "lower Q"),
+        ({"r": 0.1}, "raise R"),
+        ({"r": 10}, "lower R"),
+        ({"q": 0.3, "r": 0.3}, "raise Q and R"),
+    ],
+)
+def test_names_the_fault_with_nothing_outside_the_subspace(fault, advice, rank):
+    waves = Waves(d=12, m=3, steps=500)
+    report = diagnose(waves.filter(**fault, rank=rank), waves.zs)
+    assert report.advice == advice
+    assert report.outside is None
+    assert report.unexplained is None
+
+
+def test_a_right_filter_has_the_statistics_of_chance():
+    waves = Waves(steps=1500, gaps=0.2)
+    report = diagnose(waves.filter(), waves.zs)
+    for part in (report.whole, report.inside, report.outside):
+        surprise, freedom = part.surprise[100:], part.freedom[100:]
+        assert stats.kstest(stats.chi2.cdf(surprise * freedom, freedom), "uniform").pvalue > 1e-3
+        assert part.coverage == pytest.approx(0.95, abs=0.02)
+        assert 0.3 < np.std(part.autocorrelation / part.autocorrelation_error) < 1.8
+        assert_allclose(part.band[:, -1] * freedom[-1], stats.chi2.interval(0.95, freedom[-1]))
+    assert report.unexplained == pytest.approx(report.expected_unexplained, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "dense", "low rank"])
+def test_the_split_equals_dense_algebra(kind):
+    waves, rng = Waves(steps=12, gaps=0.2), np.random.default_rng(0)
+    waves.zs[4] = np.nan
+    variances, factor = rng.uniform(0.5, 2, 20), rng.normal(size=(20, 2)) * (kind != "diagonal")
+    R = np.diag(variances) + factor @ factor.T
+    given = {"diagonal": variances, "dense": R, "low rank": LowRankPlusDiagonal(factor, variances)}
+    report = diagnose(waves.filter(r=given[kind]), waves.zs, burn_in=0)
+
+    kf, sums = waves.filter(r=R), np.zeros(4)
+    for k, z in enumerate(waves.zs):
+        kf.predict()
+        seen = np.flatnonzero(~np.isnan(z))
+        if not len(seen):
+            assert np.isnan(report.whole.surprise[k])
+            continue
+        H, noise = waves.H.toarray()[seen], R[np.ix_(seen, seen)]
+        y, S = z[seen] - H @ kf.x[:, 0], H @ np.asarray(kf.P) @ H.T + noise
+        white = np.linalg.inv(np.linalg.cholesky(noise))
+        rest = np.linalg.lstsq(white @ H @ waves.basis, white @ y, rcond=None)[1][0]
+        assert_allclose(report.whole.surprise[k], y @ np.linalg.solve(S, y) / len(y))
+        assert_allclose(report.outside.surprise[k], rest / (len(y) - 6))
+        sums += rest, np.sum((white @ y) ** 2), len(y) - 6, np.trace(white @ S @ white.T)
+        kf.update(z)
+    assert_allclose([report.unexplained, report.expected_unexplained], sums[::2] / sums[1::2])
+
+
+def test_autocorrelation_follows_each_sensor_across_its_gaps():
+    series = np.random.default_rng(0).normal(size=(60, 2)).cumsum(axis=0)
+    zs = np.full((180, 2), np.nan)
+    zs[::3, 0], zs[1::3, 1] = series.T
+    report = diagnose(ReducedKalmanFilter(1, 2), zs, burn_in=0)  # H = 0, so y is z
+    for lag in (1, 4):
+        a, b = series[lag:].ravel(), series[:-lag].ravel()
+        assert_allclose(report.whole.autocorrelation[lag - 1], a @ b / np.sqrt(a @ a * (b @ b)))
+
+
+def test_exact_sensors():
+    waves = Waves(steps=30)
+    kf = waves.filter(r=np.r_[0.0, np.ones(19)])
+    report = diagnose(kf, waves.zs)
+    assert report.outside is None
+    assert_allclose(report.whole.surprise[-1], kf.mahalanobis**2 / 20)
+
+
+def test_many_sensors_need_nothing_square():
+    waves = Waves(d=20_000, m=10_000, steps=60, gaps=0.1)
+    kf = waves.filter(q=0.02)
+    tracemalloc.start()
+    report = diagnose(kf, waves.zs)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6  # an m x m array would take 800 MB
+    assert report.whole.ratio < 1.05  # the fault drowns in the whole, and the split finds it
+    assert report.advice == "raise Q"
+
+
+def test_bad_input_leaves_the_filter_alone():
+    waves = Waves(steps=8)
+    kf = waves.filter()
+    with pytest.raises(TypeError, match="call it"):
+        diagnose(waves.filter, waves.zs)
+    with pytest.raises(ValueError, match="z must have shape"):
+        diagnose(kf, [*waves.zs, [1.0, 2.0]])
+    with pytest.raises(ValueError, match="got no update"):
+        diagnose(kf, waves.zs, step=lambda kf, z: kf.predict())
+    assert not kf.x.any()
+
+
+@pytest.mark.parametrize(("rank", "bars"), [(6, 3), (None, 1)])
+def test_plot(rank, bars):
+    waves = Waves(steps=80)
+    waves.zs[5] = np.nan
+    report = diagnose(waves.filter(q=0.02, rank=rank), waves.zs)
+    history, memory, levels = plot_diagnosis(report)
+    history.figure.canvas.draw()
+    assert history.get_title() == "Advice: raise Q"
+    assert_array_equal(history.lines[0].get_ydata(), np.delete(report.whole.surprise, 5))
+    assert_array_equal(memory.lines[0].get_ydata(), report.whole.autocorrelation)
+    assert len(levels.patches) == bars
+    with pytest.raises(ValueError, match="three axes"):
+        plot_diagnosis(report, axes=history)
+    plt.close("all")
+
+
+def lorenz_filter(twin, rank, q, r=1.0, N=None):
+    subspace = Subspace.from_snapshots(twin.snapshots(1200), rank=rank)
+    if N is None:
+        kf = ReducedEKF(240, 24, subspace=subspace, model=twin.model, observation=twin.sensors)
+    else:
+        kf = ReducedEnKF(twin.x0, 1.0, 24, 1, N, twin.sensors, twin.model, subspace=subspace, rng=0)
+    kf.Q, kf.R = q, r
+    return kf
+
+
+@pytest.mark.parametrize(
+    ("settings", "advice"),
+    [
+        ({"rank": 12, "q": 0.03}, None),
+        ({"rank": 12, "q": 0.1, "N": 20}, None),
+        ({"rank": 8, "q": 0.01}, "raise Q"),
+        ({"rank": 12, "q": 3}, "lower Q"),
+        ({"rank": 12, "q": 0.03, "r": 0.5}, "raise R"),
+        ({"rank": 2, "q": 30}, "raise the rank"),
+    ],
+)
+def test_names_the_fault_on_lorenz(settings, advice):
+    twin = lorenz_experiment()
+    assert diagnose(lorenz_filter(twin, **settings), twin.observations).advice == advice
+
+
+def warnings_at(kf, zs):
+    """The steps, from 1, at which the filter warns."""
+    steps = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DivergenceWarning)
+        for k, z in enumerate(zs, 1):
+            kf.predict()
+            kf.update(z)
+            steps += [k] * (len(caught) - len(steps))
+    assert all(w.category is DivergenceWarning and w.filename == __file__ for w in caught)
+    return steps
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))]
+)
+def test_lorenz_warns_once_and_early_but_not_in_a_spin_up(seed):
+    twin = lorenz_experiment(steps=200, rng=seed)
+    (step,) = warnings_at(lorenz_filter(twin, 8, 0.01), twin.observations)
+    assert step <= 50
+    assert warnings_at(lorenz_filter(twin, 8, 0.2), twin.observations) == []
+
+
+def watch(surprises, response=0.0):
+    dog = Watchdog()
+    for surprise in surprises:
+        dog = dog.after(surprise, response)
+    return dog
+
+
+def test_one_sensor_raises_no_false_alarm_even_with_heavy_tails():
+    rng = np.random.default_rng(0)
+    assert not watch(rng.normal(size=100_000) ** 2).warned
+    assert not watch(rng.standard_t(3, size=100_000) ** 2 / 3).warned
+
+
+@pytest.mark.parametrize("at", [0, 5, 44, 150])
+def test_an_outlier_raises_no_alarm(at):
+    waves = Waves(m=1 if at % 2 else 20)
+    waves.zs[at, 0] += 1e3
+    assert warnings_at(waves.filter(), waves.zs) == []
+
+
+def test_a_long_approach_from_far_away_raises_no_alarm():
+    assert not watch(1 + 1e12 * 0.9 ** np.arange(400)).warned
+
+
+@pytest.mark.parametrize("m", [1, 20])
+def test_a_filter_that_had_locked_on_warns_soon(m):
+    waves = Waves(m=m)
+    waves.zs[100:] += np.random.default_rng(0).normal(0, 10, (200, m))
+    (step,) = warnings_at(waves.filter(), waves.zs)
+    assert 100 < step <= 150
+    assert warnings_at(waves.filter(rank=None), waves.zs) == []
+
+
+def test_a_filter_that_never_locks_on_warns_in_the_end():
+    assert not watch([30.0] * 90, response=0.1).warned
+    with pytest.warns(DivergenceWarning):
+        watch([30.0] * 50, response=0.01)
+    with pytest.warns(DivergenceWarning):
+        dog = watch([6.0] * 110, response=0.1)
+    assert Watchdog(**json.loads(json.dumps(dataclasses.asdict(dog)))) == dog
