@@ -7,19 +7,15 @@ sparse solver. --large adds a grid of 100,000 nodes.
 """
 
 import argparse
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
+from memory import isolated
 from scipy.sparse.linalg import splu
 from timing import describe_machine
 
+from reducedkf import Mesh, fit_gmrf
 from reducedkf.subspace.elements import assemble
-from reducedkf.subspace.gmrf import fit_gmrf
-from reducedkf.subspace.mesh import Mesh
 
 SNAPSHOTS = 32
 
@@ -42,10 +38,8 @@ def measure(shape, alpha):
     start = time.perf_counter()
     fit = fit_gmrf(snapshots, mesh, alpha)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     error = np.sqrt(np.mean(np.log(fit.kappa / kappa) ** 2))
-    return seconds, megabytes, fit.iterations, fit.converged, error
+    return seconds, fit.iterations, fit.converged, error
 
 
 def main():
@@ -58,9 +52,7 @@ def main():
     for alpha, shapes in {2: [(25, 40), (100, 100), *large], 4: [(25, 40), (100, 100)]}.items():
         previous = None
         for shape in shapes:
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                result = pool.submit(measure, shape, alpha).result()
-            seconds, megabytes, steps, converged, error = result
+            (seconds, steps, converged, error), _, megabytes = isolated(measure, shape, alpha)
             growth = f"{seconds / previous:.1f}x" if previous else ""
             print(
                 f"| {alpha} | {shape[0]} x {shape[1]} | {seconds:.2f} | {growth} | {megabytes:.0f} "
