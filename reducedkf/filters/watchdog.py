@@ -27,10 +27,10 @@ _SLOW, _FAST = 20, 5
 # A filter has locked on once the slow mean of its surprise is below this.
 _LOCKED = 2.0
 # Until then it is excused for the first of these counts of updates, and up to the second unless
-# it is deaf: its gain too small to add up to one whole correction in that first spell. The
-# values come from Lorenz II runs; examples/benchmarks/divergence.py checks them.
+# its gain is too small to catch up. The values come from Lorenz II runs, which
+# examples/benchmarks/divergence.py repeats.
 _GRACE, _LONGEST_SPIN_UP = 45, 100
-_DEAF = 0.02
+_DEAF = 0.03
 
 _muted = ContextVar("muted", default=False)
 
@@ -89,6 +89,6 @@ class Watchdog:
         """Whether this may still be a spin-up that ends well."""
         if self.locked:
             return False
-        if self.updates <= _GRACE or self.fast < self.slow - math.log(3):  # young, or closing in
+        if self.updates <= _GRACE or self.fast < self.slow - math.log(2):  # young, or closing in
             return True
         return self.updates < _LONGEST_SPIN_UP and self.gain > _DEAF
