@@ -10,8 +10,8 @@ from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.filters.watchdog import DivergenceWarning
-from reducedkf.linalg.covariance import LowRankPlusDiagonal
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
+from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import solve_static
 from reducedkf.subspace.gmrf import fit_gmrf

@@ -1,4 +1,4 @@
-"""Plots of subspaces, errors and fields. They need Matplotlib: ``pip install 'reducedkf[plot]'``.
+"""Plots of subspaces, errors and fields. They need Matplotlib.
 
 Each function draws on `ax`, or on a new figure if there is none, and returns the axes.
 """
@@ -230,7 +230,7 @@ def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'reducedkf[plot]'.") from error
+        raise ImportError("Plots need Matplotlib: pip install matplotlib.") from error
     return plt
 
 

@@ -23,7 +23,6 @@ from reducedkf.linalg.factor import (
     lower_root,
     psd_root,
     row_blocks,
-    row_squares,
     running_root,
 )
 from reducedkf.linalg.frame import Frame, Shared
@@ -255,94 +254,6 @@ class SparseCovariance(Covariance):
         return SparseCovariance(self._matrix[indices][:, indices])
 
 
-class LowRankPlusDiagonal(Covariance):
-    """The covariance ``factor @ factor.T + diag(diagonal)``, stored as its two parts.
-
-    Parameters
-    ----------
-    factor : (n, k) array
-        Copied, unless it is read-only.
-    diagonal : float or (n,) array
-        Variances, zero or more.
-
-    Examples
-    --------
-    >>> np.asarray(LowRankPlusDiagonal([[1.0], [2.0]], 0.5))
-    array([[1.5, 2. ],
-           [2. , 4.5]])
-    """
-
-    def __init__(self, factor: Any, diagonal: Any = 0.0) -> None:
-        factor = require_finite(real_array(factor, "factor"), "factor")
-        if factor.ndim != 2 or not factor.size:
-            raise ValueError(
-                f"factor must have shape (n, k), got {factor.shape}. Write one vector as a column."
-            )
-        owner = factor.base if isinstance(factor.base, np.ndarray) else factor
-        locked = not (factor.flags.writeable or owner.flags.writeable)
-        self.factor = factor if locked else read_only(factor.copy())
-        self.shape = (len(factor), len(factor))
-        self._diagonal = _diagonal(real_array(diagonal, "diagonal"), len(factor), "diagonal")
-
-    @cached_property
-    def _dense(self) -> DenseCovariance:
-        return DenseCovariance(self.toarray())
-
-    @cached_property
-    def singular(self) -> bool:
-        zeros = np.count_nonzero(self._diagonal.diagonal() == 0)
-        return bool(zeros > self.factor.shape[1] or (zeros and self._dense.singular))
-
-    @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """U and s with C = D^1/2 (I + U s^2 U') D^1/2; s comes as the column 1 + s^2."""
-        vectors, values, _ = np.linalg.svd(self._diagonal.whiten(self.factor), full_matrices=False)
-        return vectors, 1 + values[:, None] ** 2
-
-    def apply(self, block: np.ndarray) -> np.ndarray:
-        return self.factor.dot(self.factor.T.dot(block)) + self._diagonal.apply(block)
-
-    def diagonal(self) -> np.ndarray:
-        return row_squares(self.factor) + self._diagonal.diagonal()
-
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.factor[rows].dot(self.factor[columns].T) + self._diagonal.entries(rows, columns)
-
-    def whiten(self, block: np.ndarray) -> np.ndarray:
-        self._require_inverse()
-        if self._diagonal.singular:
-            return self._dense.whiten(block)
-        vectors, gains = self._spectrum
-        white = self._diagonal.whiten(block)
-        along = vectors.T.dot(white)
-        # Extra rows keep the strongly damped part from cancelling against the rest.
-        return np.concatenate([white - vectors.dot(along), along / np.sqrt(gains)])
-
-    def solve(self, block: np.ndarray) -> np.ndarray:
-        white = self.whiten(block)
-        if self._diagonal.singular:
-            return self._dense.solve(block)
-        vectors, gains = self._spectrum
-        across, along = white[: len(self)], white[len(self) :]
-        return self._diagonal.whiten(across + vectors.dot(along / np.sqrt(gains)))
-
-    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        weights = rng.standard_normal((n, self.factor.shape[1]))
-        return weights.dot(self.factor.T) + self._diagonal.sample(rng, n)
-
-    def logdet(self) -> float:
-        self._require_inverse()
-        if self._diagonal.singular:
-            return self._dense.logdet()
-        return self._diagonal.logdet() + float(np.log(self._spectrum[1]).sum())
-
-    def restrict(self, vectors: np.ndarray) -> np.ndarray:
-        return lower_root(vectors.T.dot(self.factor), self._diagonal.restrict(vectors))
-
-    def subset(self, indices: np.ndarray) -> Covariance:
-        return LowRankPlusDiagonal(self.factor[indices], self._diagonal.diagonal()[indices])
-
-
 class ScaledCovariance(Covariance):
     """A covariance times a positive number."""
 
@@ -403,10 +314,10 @@ def as_covariance(value: Any, size: int, name: str) -> Covariance:
             )
     array = real_array(value, name)
     if array.ndim < 2:
-        return _diagonal(array, size, name)
+        return as_diagonal(array, size, name)
     _require_square(array.shape, size, name)
     if np.count_nonzero(array) == np.count_nonzero(array.diagonal()):
-        return _diagonal(array.diagonal(), size, name)
+        return as_diagonal(array.diagonal(), size, name)
     return DenseCovariance(array.copy(), name)
 
 
@@ -417,11 +328,12 @@ def _from_sparse(value: Any, size: int, name: str) -> Covariance:
     require_finite(matrix.data, f"The stored entries of {name}")
     variances = matrix.diagonal()
     if matrix.count_nonzero() == np.count_nonzero(variances):
-        return _diagonal(variances, size, name)
+        return as_diagonal(variances, size, name)
     return SparseCovariance(matrix, name)
 
 
-def _diagonal(variances: np.ndarray, size: int, name: str) -> DiagonalCovariance:
+def as_diagonal(variances: np.ndarray, size: int, name: str) -> DiagonalCovariance:
+    """Check one variance for all entries, or one for each."""
     if variances.shape not in ((), (size,)):
         raise _wrong_shape(variances.shape, size, name)
     variances = require_variances(require_finite(variances, name), name)

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
-from reducedkf.linalg.covariance import (
-    Covariance,
-    LowRankPlusDiagonal,
-    as_covariance,
-    scale_factor,
-)
+from reducedkf.linalg.covariance import Covariance, as_covariance, scale_factor
 from reducedkf.linalg.factor import row_blocks, row_squares
 from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.linalg.memo import covariance_fingerprint
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 

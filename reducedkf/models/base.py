@@ -23,7 +23,7 @@ class BatchedModel:
     def __init__(self, dim: int, setup: Any, backend: str) -> None:
         require_choice(backend, "backend", ("auto", "numpy", "numba"))
         if backend == "numba" and not _has_numba():
-            raise ImportError("backend='numba' needs Numba: pip install 'reducedkf[numba]'.")
+            raise ImportError("backend='numba' needs Numba: pip install numba.")
         self._dim, self._setup, self._backend = dim, setup, backend
 
     @property

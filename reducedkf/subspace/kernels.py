@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
-from reducedkf.linalg.covariance import Covariance, DenseCovariance, LowRankPlusDiagonal
+from reducedkf.linalg.covariance import Covariance, DenseCovariance
 from reducedkf.linalg.factor import row_blocks, row_squares
 from reducedkf.linalg.geometry import distances
 from reducedkf.linalg.krylov import dense_eigenpairs
+from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 
 # From distance / length to the correlation, and to its derivative in log length.
 Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
