@@ -90,7 +90,8 @@ class Confined(Marginal):
             raise ValueError(
                 "Precision projection needs a nonsingular Q, or a forecast that stays inside the "
                 f"subspace. Got a singular Q, and {1 - inside / total:.2g} of the forecast's "
-                'variance outside. Add a diagonal to Q, or use projection="covariance".'
+                "variance outside. Add a diagonal to Q, as in LowRankPlusDiagonal(factor, 1e-3), "
+                'or use projection="covariance".'
             )
         return forecast
 

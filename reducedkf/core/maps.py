@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.core.differences import differences
 from reducedkf.core.workers import Workers
 from reducedkf.linalg.checks import FLOAT, all_finite, real_array
-from reducedkf.linalg.factor import EPS, row_squares, transposed
+from reducedkf.linalg.factor import transposed
 
 _SERIAL = Workers()
 # Directions go to the user's code in one call, unless that would take more than 128 MB.
@@ -90,7 +91,7 @@ class StateMap:
     ) -> tuple[np.ndarray, np.ndarray]:
         """f(x), and the derivative at x along each column of the (d, k) `directions`.
 
-        `spread` is x's standard deviation. It sizes the differences where x itself is near zero.
+        `spread` is x's standard deviation. With x, it sizes the differences.
         """
         count = directions.shape[1]
         width = count if self._workers.executor else max(_BATCH_ENTRIES // len(x), 1)
@@ -98,7 +99,8 @@ class StateMap:
         for start in range(0, count, width):
             rows = transposed(directions[:, start : start + width])
             if self._tangent is None:
-                value, part = self._differences(x, rows, spread)
+                secants = partial(self._secants, x)
+                value, part = differences(secants, x, rows, spread, self._central)
             else:
                 value = self.at(x) if value is None else value
                 tangent = partial(_tangent_at, self._tangent, x)
@@ -109,25 +111,6 @@ class StateMap:
             images = images if start else np.empty_like(part, shape=(len(part), count))
             images[:, start : start + width] = part
         return np.asarray(value), images
-
-    def _differences(
-        self, x: np.ndarray, rows: np.ndarray, spread: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        scales = np.maximum(np.abs(x), np.minimum(spread, 1.0))
-        scales[scales == 0] = scales.max() or 1.0
-        squares = row_squares(rows)
-        squares[squares == 0] = np.inf
-        # Each direction moves the entries that it touches by a fixed fraction of their scale.
-        steps = EPS ** (1 / 3 if self._central else 1 / 2) * np.abs(rows).dot(scales) / squares
-        steps[steps == 0] = 1.0
-        rows *= steps[:, None]
-        stay = np.zeros(len(x))
-        if not self._central:
-            value, changes = self._secants(x, np.vstack([stay, rows]))
-            changes /= steps
-            return value, changes
-        value, changes = self._secants(x, np.vstack([stay, rows, -rows]))
-        return value, (changes[:, : len(rows)] - changes[:, len(rows) :]) / (2 * steps)
 
 
 def one_output(value: Any, name: str, size: int | None) -> np.ndarray:

@@ -30,6 +30,20 @@ def search(widths: np.ndarray, resolution: float, flat: float) -> Search:
     best, top = points[values.argmax()], values.max()
     if not len(widths) or top == -np.inf:
         return
+    best, top = yield from _climb(best, top, step, widths, resolution, flat)
+    if len(widths) > 1:
+        # A parameter that has become negligible leaves a plateau. Look across each axis once more.
+        axes, levels = np.eye(len(widths), dtype=bool), np.linspace(0, 1, 9)
+        points = np.array([np.where(axis, level, best) for axis in axes for level in levels])
+        values = yield points
+        if values.max() > top + flat:
+            yield from _climb(points[values.argmax()], values.max(), step, widths, resolution, flat)
+
+
+def _climb(
+    best: np.ndarray, top: float, step: float, widths: np.ndarray, resolution: float, flat: float
+) -> Generator[np.ndarray, np.ndarray, tuple[np.ndarray, float]]:
+    """From the point `best` with the value `top`, to the nearest peak and its value."""
     stencil = _stencil(len(widths))
     for _ in range(_MOST_ROUNDS):
         centre = np.clip(best, step, 1 - step)
@@ -49,7 +63,8 @@ def search(widths: np.ndarray, resolution: float, flat: float) -> Search:
         elif moved > 0.99 * _REACH * step:
             step = min(2 * step, 0.25)
         if (settled and gain < flat) or step * widths.max() < resolution:
-            return
+            break
+    return best, top
 
 
 def _scan(widths: np.ndarray) -> tuple[np.ndarray, float]:

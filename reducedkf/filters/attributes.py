@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.linalg.memo import fingerprint
+from reducedkf.linalg.structured import is_number
 from reducedkf.subspace.subspace import Subspace
 
 
@@ -15,7 +17,20 @@ class CovarianceAttribute:
     """`kf.P`: what is assigned goes through the filter's space."""
 
     def __set__(self, owner: Any, value: Any) -> None:
-        owner.__dict__["P"] = owner._space.accept(value, owner.dim_x)
+        P = owner.__dict__["P"] = owner._space.accept(value, owner.dim_x)
+        converted = P is not value and isinstance(P, np.ndarray) and not is_number(value)
+        owner._origin = Origin(P, value) if converted else None
+
+
+class Origin:
+    """The vector or sparse matrix that an array P was made from, watched until the next step."""
+
+    def __init__(self, P: np.ndarray, value: Any) -> None:
+        self.P, self.value, self._seen = P, value, fingerprint(value)
+
+    def edited(self) -> bool:
+        """Whether the caller has changed it since."""
+        return type(self._seen) is not object and fingerprint(self.value) != self._seen
 
 
 class ConstructorOnly:

@@ -11,7 +11,13 @@ import numpy as np
 
 from reducedkf.core.analysis import Inverse
 from reducedkf.filters import checkpoint
-from reducedkf.filters.attributes import ConstructorOnly, CovarianceAttribute, Identity, recorded
+from reducedkf.filters.attributes import (
+    ConstructorOnly,
+    CovarianceAttribute,
+    Identity,
+    Origin,
+    recorded,
+)
 from reducedkf.filters.inputs import read_state, wrong_state
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.readings import Readings
@@ -35,6 +41,10 @@ class Filter:
     projection: Any = ConstructorOnly()
     center: Any = ConstructorOnly()
     _I = Identity()
+    _origin: Origin | None = None
+    _no_control: Any = None
+    # While this is a list, each update adds its record to it.
+    _journal: list[Readings] | None = None
 
     z = recorded("z", "The latest readings: NaN for a missing sensor, all None for a missing step.")
     y = recorded("y", "The latest residual, z less its prediction; 0 for a missing sensor.")
@@ -49,7 +59,7 @@ class Filter:
         m = self.dim_z = whole_number(dim_z, "dim_z", 1)
         space = self._space = choose_space(d, subspace, projection, center)
         self.__dict__.update(subspace=subspace, projection=projection, center=center)
-        self._subspace = subspace
+        self._subspace, self._first_dim_z = subspace, m
         rank = d if subspace is None else subspace.rank
 
         self.Q: Any = space.default((d, d), 1.0)
@@ -119,7 +129,8 @@ class Filter:
         `extra` is anything that JSON can hold, such as the step number; `load_checkpoint` returns
         it. The matrices, the models and the subspace are not saved: the program builds them.
         """
-        checkpoint.save(self, path, extra)
+        with self._atomic(keep=False):
+            checkpoint.save(self, path, extra)
 
     def load_checkpoint(self, path: str | os.PathLike[str]) -> Any:
         """Continue from a checkpoint of a filter built like this one, and return its `extra`."""
@@ -136,6 +147,11 @@ class Filter:
 
     def _current(self) -> tuple[np.ndarray, Shape, Belief]:
         """The checked state: x (flat, not to be written to), x's shape, and the belief."""
+        if self._origin is not None:
+            if self._origin.P is not self.P:
+                self._origin = None
+            elif self._origin.edited():
+                self.P = self._origin.value
         x, shape = read_state(self.x, self.dim_x)
         size = len(x)
         # A state may be resized without dim_x, but then P has to agree.
@@ -169,6 +185,8 @@ class Filter:
         x, P = x.reshape(shape), belief.P
         self.x_post, self.P_post = x.copy(), P.copy()
         self.x, self.__dict__["P"], self._belief, self._readings = x, P, belief, readings
+        if self._journal is not None:
+            self._journal.append(readings)
 
     def _skip_update(self, count: int = 0) -> None:
         """Record a step at which none of `count` sensors reported."""

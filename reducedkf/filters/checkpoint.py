@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from reducedkf.archive import read_archive, refusal, write_archive
 from reducedkf.filters import randomness
@@ -17,11 +18,11 @@ from reducedkf.filters.members import FullMembers, SubspaceMembers
 from reducedkf.filters.readings import Readings
 from reducedkf.filters.spaces import Belief
 from reducedkf.filters.watchdog import Watchdog
-from reducedkf.linalg.checks import real_array, require_finite
-from reducedkf.linalg.memo import fingerprint
-from reducedkf.linalg.projected import ProjectedCovariance
+from reducedkf.linalg.checks import real_array, require_finite, whole_number
+from reducedkf.linalg.projected import ProjectedCovariance, SubspaceColumns
 
 _FORMAT_VERSION = 1
+_FEW_SENSORS = 300
 _STAGES = ("", "_prior", "_post")
 
 
@@ -31,7 +32,7 @@ def save(kf: Any, path: Any, extra: Any) -> None:
         arrays: dict[str, Any] = {"extra": json.dumps(extra, default=_plain)}
     except (TypeError, ValueError) as error:
         raise TypeError(f"extra must be something that JSON can hold: {error}.") from error
-    header = {"filter": _identity(kf), "score": kf._readings.score}
+    header = {"filter": _identity(kf), "dim_z": kf.dim_z, "score": kf._readings.score}
     if kf._watchdog is not None:
         header["watchdog"] = dataclasses.asdict(kf._watchdog)
     if hasattr(kf, "_members"):
@@ -41,6 +42,8 @@ def save(kf: Any, path: Any, extra: Any) -> None:
         arrays["members"] = kf._members.states(len(x)) if full else kf._members.weights
     else:
         x, shape, belief = kf._current()
+    # The first step after an edit takes the general route, whose rounding differs.
+    header["edited"] = belief is not kf._belief
     arrays["x"], arrays["P"] = x.reshape(shape), _stored(kf, belief.P)
     if isinstance(belief.P, np.ndarray) and belief.root is not None:
         arrays["root"] = belief.root
@@ -49,10 +52,12 @@ def save(kf: Any, path: Any, extra: Any) -> None:
         arrays[f"P{stage}"] = _stored(kf, getattr(kf, f"P{stage}"))
     for name in ("z", "y"):
         arrays[name] = np.asarray(getattr(kf._readings, name), dtype=float).ravel()
-    if "K" in vars(kf._readings) and isinstance(kf.K, np.ndarray):  # perhaps the user's own
-        arrays["K"] = real_array(kf.K, "K")
+    if "K" in vars(kf._readings) and not isinstance(kf.K, SubspaceColumns):  # perhaps assigned
+        arrays["K"] = real_array(kf.K.toarray() if sparse.issparse(kf.K) else kf.K, "K")
     else:
-        arrays["gain"] = kf._readings.gain
+        arrays["gain"] = kf.K.coordinates if "K" in vars(kf._readings) else kf._readings.gain
+    if kf._readings.size <= _FEW_SENSORS:
+        arrays |= {name: real_array(getattr(kf, name), name) for name in ("S", "SI")}
     arrays["header"] = json.dumps(header, default=_plain)
     write_archive(path, "checkpoint", _FORMAT_VERSION, arrays)
 
@@ -70,6 +75,9 @@ def load(kf: Any, path: Any) -> Any:
         if hasattr(kf, "_members"):
             _restore_members(kf, arrays["members"])
             kf.rng = randomness.resumed(kf.rng, header["random"])
+        kf.dim_z = whole_number(header["dim_z"], "dim_z", 1)
+        if header["edited"]:
+            kf._belief = None
     except KeyError as error:
         raise refusal(path, "checkpoint", f"it lacks {error}") from error
     except (TypeError, ValueError) as error:
@@ -87,7 +95,7 @@ def _plain(value: Any) -> Any:
 def _identity(kf: Any) -> dict[str, Any]:
     """What a filter must share with the one that wrote a checkpoint."""
     ours = next(cls for cls in type(kf).__mro__ if cls.__module__.startswith("reducedkf."))
-    identity = {"class": ours.__name__, "dim_x": int(kf.dim_x), "dim_z": int(kf.dim_z)}
+    identity = {"class": ours.__name__, "dim_x": np.size(kf.x), "dim_z": kf._first_dim_z}
     if kf._subspace is None:
         return identity | {"subspace": "none"}
     subspace = f"rank {kf._subspace.rank}, SHA-256 {kf._subspace._digest}"
@@ -139,9 +147,8 @@ def _restore_readings(kf: Any, arrays: Mapping[str, np.ndarray], score: Any) -> 
     z, y = real_array(arrays["z"], "z"), real_array(arrays["y"], "y")
     log_likelihood, distance = map(float, score)
     fields = {"z": np.full(len(z), None) if np.isnan(z).all() else z, "y": y}
-    if "K" in arrays:
-        fields["K"] = real_array(arrays["K"], "K")
-    else:
+    fields |= {name: real_array(arrays[name], name) for name in ("K", "S", "SI") if name in arrays}
+    if "K" not in arrays:
         fields["gain"] = _checked(arrays["gain"], "gain", _rank(kf), None)
     blank = Readings.blank(kf._space, _rank(kf), len(z))
     kf._readings = blank.replace(score=(log_likelihood, distance), **fields)
@@ -151,6 +158,6 @@ def _restore_members(kf: Any, members: np.ndarray) -> None:
     members = _checked(members, "members", None, _rank(kf))
     kf.N = len(members)
     if kf._subspace is None:
-        kf._members = FullMembers(members, fingerprint(kf.x.ravel()), kf._belief.key, kf.N)
+        kf._members = FullMembers.of(members, kf.x.ravel(), kf._belief)
     else:
         kf._members = SubspaceMembers(members)

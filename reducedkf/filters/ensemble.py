@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -149,8 +150,9 @@ class ReducedEnKF(NonlinearFilter):
             if isinstance(self._members, FullMembers):
                 states = self._members.states(len(x))
                 x, belief, readings = self._perturbed(states, measurement, R, iterations, settings)
-            else:
+            elif isinstance(self._members, SubspaceMembers):
                 x, belief, readings = self._analysis(x, belief, measurement, R, iterations)
+                self._members = replace(self._members, watched=None)  # those shown are now past
             self._bind_posterior(x, shape, belief, readings)
 
     def sample_posterior(
@@ -173,7 +175,9 @@ class ReducedEnKF(NonlinearFilter):
     ) -> Run:
         """As `ReducedKalmanFilter.batch_filter`. `options` go to `update`."""
         update = partial(self.update, **options)
-        return run_filter(self, zs, update, {"Q": Qs, "R": Rs}, us, update_first, saver, progress)
+        return run_filter(
+            self, zs, self.predict, update, {"Q": Qs, "R": Rs}, us, update_first, saver, progress
+        )
 
     def rts_smoother(
         self, Xs: Any, Ps: Any, *, Qs: Any = None, us: Any = None, progress: bool = False
@@ -213,7 +217,7 @@ class ReducedEnKF(NonlinearFilter):
         given, shape, last = self._current()
         settings = self._settings()
         x, belief, self._members = self._members.reconcile(given, last, settings)
-        if belief is not last:
+        if belief is not last or x is not given:
             self._bind(x, shape, belief)
         return x, shape, belief, settings
 
@@ -246,10 +250,11 @@ class ReducedEnKF(NonlinearFilter):
     @contextmanager
     def _atomic(self, keep: bool = True) -> Iterator[None]:
         source = self.rng = randomness.as_source(self.rng)
-        position = randomness.get_state(source)
+        position, kept = randomness.get_state(source), False
         try:
             with super()._atomic(keep):
                 yield
-        except BaseException:
-            randomness.set_state(source, position)
-            raise
+            kept = keep
+        finally:
+            if not kept:
+                randomness.set_state(source, position)

@@ -1,6 +1,8 @@
 """The extended Kalman filter."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -51,6 +53,8 @@ class ReducedEKF(NonlinearFilter):
     >>> ekf.x, ekf.P.round(4)
     (array([9.]), array([[37.]]))
     """
+
+    _no_control = _NO_CONTROL
 
     def __init__(
         self,
@@ -195,7 +199,9 @@ class ReducedEKF(NonlinearFilter):
         if HJacobian is not None or Hx is not None:
             options.update(HJacobian=HJacobian, Hx=Hx)
         update, per_step = partial(self.update, **options), self._per_step(Fs, Qs, Bs) | {"R": Rs}
-        return run_filter(self, zs, update, per_step, us, update_first, saver, progress)
+        return run_filter(
+            self, zs, self.predict, update, per_step, us, update_first, saver, progress
+        )
 
     def rts_smoother(
         self,
@@ -268,6 +274,22 @@ class ReducedEKF(NonlinearFilter):
         if len(mean) != len(x):
             raise wrong_state(shape, len(x), "After predict_x, x")
         return mean.copy(), belief
+
+    @contextmanager
+    def _atomic(self, keep: bool = True) -> Iterator[None]:
+        # A subclass's `predict_x` often edits F and Q in place.
+        matrices = (self.F, self.Q) if self._has_hook() else ()
+        before = [
+            (M, M.copy()) for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable
+        ]
+        kept = False
+        try:
+            with super()._atomic(keep):
+                yield
+            kept = keep
+        finally:
+            for matrix, entries in () if kept else before:
+                matrix[...] = entries
 
     def _measurement(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from reducedkf.filters.base import Filter
 from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.frame import Shared
 from reducedkf.progress import progress_bar
+from reducedkf.warn import warn
 
 Run = tuple[np.ndarray, Any, np.ndarray, Any]
 
@@ -28,6 +30,7 @@ class _Controls(Shared):
 def run_filter(
     kf: Any,
     zs: Any,
+    predict: Callable[..., None],
     update: Callable[[Any], None],
     per_step: dict[str, Any],
     us: Any,
@@ -52,10 +55,10 @@ def run_filter(
                 for phase in ("update", "predict") if update_first else ("predict", "update"):
                     if phase == "update":
                         update(zs[k])
-                    elif us is None:
-                        kf.predict()
+                    elif us is None or us[k] is None:
+                        predict()
                     else:
-                        kf.predict(u=us[k])
+                        predict(u=us[k])
                     x, _, belief = kf._current()
                     means[phase][k], covariances[phase][k] = x.reshape(shape), belief.P.copy()
             if saver is not None:
@@ -65,7 +68,9 @@ def run_filter(
         # The smoother's controls lead into their step; with update_first these lead out of it.
         lead: list[Any] = [None] if update_first else []
         Bs = lead + per_step["B"] if "B" in per_step else None
-        kf._last_run = _Controls(means["update"][-1].flatten(), (lead + us)[:count], Bs)
+        kf._last_run = _Controls(
+            means["update"][-1].flatten(), deepcopy(lead + us[:count])[:count], Bs
+        )
     filtered, predicted = (space.seal(covariances[phase], size) for phase in ("update", "predict"))
     return means["update"], filtered, means["predict"], predicted
 
@@ -85,14 +90,15 @@ def run_smoother(
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
     filtered = means.reshape(count, size)
     last = kf._last_run
-    if (
-        us is None
-        and last
-        and len(last.us) == count
-        and np.array_equal(last.last_mean, filtered[-1])
-    ):
-        us = last.us
-        per_step = {**per_step, "B": last.Bs} if per_step.get("B") is None else per_step
+    if us is None and last and count:
+        if len(last.us) == count and np.array_equal(last.last_mean, filtered[-1]):
+            us = last.us
+            per_step = {**per_step, "B": last.Bs} if per_step.get("B") is None else per_step
+        elif any(np.any(u) for u in last.us):
+            warn(
+                "The latest batch_filter had controls, but these means are not its output, so they "
+                "are smoothed with none. Pass us=, with None for a step that had none."
+            )
     per_step = _sequences(per_step, count)
     us = _sequences({"u": us}, count).get("u") or [None] * count
 
@@ -108,7 +114,9 @@ def run_smoother(
                 smoothed[k], predicted[k], later = belief.P.copy(), belief.P.copy(), root
                 continue
             with _at_step(kf, per_step, k + 1):
-                motion = kf._motion(filtered[k], belief, us[k + 1])
+                motion = kf._motion(
+                    filtered[k], belief, kf._no_control if us[k + 1] is None else us[k + 1]
+                )
                 forecast = space.joint(motion, kf.Q, xs[k + 1])
             shift, later, gain = smooth(root, forecast, later, inverse)
             xs[k] += space.frame.expand(shift)

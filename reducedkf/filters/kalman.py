@@ -219,7 +219,15 @@ class ReducedKalmanFilter(Filter):
             that index like arrays but hold r x r numbers a step.
         """
         per_step = {"F": Fs, "Q": Qs, "H": Hs, "R": Rs, "B": Bs}
-        return run_filter(self, zs, self.update, per_step, us, update_first, saver, progress)
+
+        # A subclass's own methods expect each step's matrices as arguments.
+        def predict(u: Any = None) -> None:
+            self.predict(u=u, B=self.B, F=self.F, Q=self.Q)
+
+        def update(z: Any) -> None:
+            self.update(z, R=self.R, H=self.H)
+
+        return run_filter(self, zs, predict, update, per_step, us, update_first, saver, progress)
 
     def rts_smoother(
         self,

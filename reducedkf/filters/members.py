@@ -63,26 +63,32 @@ class Members(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FullMembers(Members):
-    """The textbook ensemble, with fingerprints of the x and P that were shown for it."""
+    """The textbook ensemble, with the x and P that were shown for it, and its mean at the time."""
 
     sigmas: Any
-    x_key: Any
+    x: np.ndarray
+    mean: np.ndarray
     P_key: Any
     count: int
+
+    @classmethod
+    def of(cls, sigmas: Any, x: np.ndarray, belief: Belief) -> "FullMembers":
+        """The members that go with this estimate."""
+        return cls(sigmas, x.copy(), np.mean(sigmas, axis=0, dtype=float), belief.key, len(sigmas))
 
     @classmethod
     def summarised(cls, sigmas: Any, space: Space, root: np.ndarray | None = None) -> Estimate:
         """The estimate that an ensemble stands for, with P from `root` if there is one."""
         states = real_array(sigmas, "sigmas")
         x, belief = states.mean(axis=0), space.publish(anomalies(states) if root is None else root)
-        return x, belief, cls(sigmas, fingerprint(x), belief.key, len(states))
+        return x, belief, cls(sigmas, x.copy(), x.copy(), belief.key, len(states))
 
     @classmethod
     def drawn(cls, x: np.ndarray, belief: Belief, settings: Settings) -> "FullMembers":
         """Independent draws from N(x, P)."""
         root = settings.space.root(belief)
         sigmas = x + settings.generator.standard_normal((settings.count, root.shape[1])).dot(root.T)
-        return cls(sigmas, fingerprint(x), belief.key, settings.count)
+        return cls.of(sigmas, x, belief)
 
     def states(self, size: int) -> np.ndarray:
         """The checked (N, d) members."""
@@ -90,11 +96,13 @@ class FullMembers(Members):
 
     def reconcile(self, x: np.ndarray, belief: Belief, settings: Settings) -> Estimate:
         same_spread = belief.key == self.P_key and settings.count == self.count
-        if same_spread and fingerprint(x) == self.x_key:
+        if same_spread and np.array_equal(x, self.x):
             return x, belief, self
+        if len(x) == len(self.x):  # entries that were not set follow any shift of the members
+            x = np.where(x == self.x, x + (self.states(len(x)).mean(axis=0) - self.mean), x)
         states = self.states(len(x)) if same_spread else self._respread(x, belief, settings)
         sigmas = x + (states - states.mean(axis=0))
-        return x, belief, FullMembers(sigmas, fingerprint(x), belief.key, len(sigmas))
+        return x, belief, self.of(sigmas, x, belief)
 
     def _respread(self, x: np.ndarray, belief: Belief, settings: Settings) -> np.ndarray:
         """Members for a new P: the old ones stretched if that fits, or else new ones."""
@@ -143,7 +151,11 @@ class SubspaceMembers(Members):
     def reconcile(self, x: np.ndarray, belief: Belief, settings: Settings) -> Estimate:
         members: Any = self
         if self.watched and fingerprint(self.watched[0]) != self.watched[1]:
-            x, belief, members = self.replaced(self.watched[0], len(x), settings.space)
+            sigmas, _, (x_key, root_key, _) = self.watched
+            mean, spread, members = self.replaced(sigmas, len(x), settings.space)
+            # An x or a P that was set as well outranks what the members say of it.
+            x = mean if fingerprint(x) == x_key else x
+            belief = spread if fingerprint(belief.root) == root_key else belief
         if len(members.weights) != settings.count:
             members = self.drawn(x, belief, settings)
         return x, belief, members

@@ -36,7 +36,7 @@ _MIRRORS = [np.maximum(i, i.T) for i in (np.arange(n * n).reshape(n, n) for n in
 def ready(kf: Any) -> int:
     """d, if the filter's x and P allow a quick step, or else 0. Only full spaces drop the root."""
     x, belief = kf.x, kf._belief
-    if belief is None or belief.root is not None or type(x) is not _array or x.dtype is not FLOAT:
+    if belief is None or belief.root is not None or type(x) is not _array or x.dtype != FLOAT:
         return 0
     P = belief.P
     d = len(P)
@@ -110,6 +110,8 @@ def _correct(kf: Any, z: np.ndarray, y: np.ndarray, H: np.ndarray, R: Any) -> bo
     kf.x = x = dgemv(1.0, gain, y, 1.0, x, 0, 1, 0, 1, 1)
     kf.x_post, kf.P_post, kf._belief = x.copy(), P.copy(), Belief(P, None)
     kf.__dict__["P"], kf._readings = P, _Readings(z, (y, S, root, HP))
+    if kf._journal is not None:
+        kf._journal.append(kf._readings)
     return True
 
 

@@ -56,7 +56,8 @@ def checked_cholesky(matrix: np.ndarray, name: str) -> np.ndarray | None:
     root = cholesky(matrix)
     if root is not None:
         return root if (root.diagonal() ** 2 > _DEPENDENT * matrix.diagonal()).all() else None
-    if cholesky(matrix + np.diag(_forgiveness(matrix, name))) is None:
+    # Rounding in each of the entries of a row adds up in the eigenvalues.
+    if cholesky(matrix + np.diag(len(matrix) ** 0.5 * _forgiveness(matrix, name))) is None:
         raise _indefinite(name)
     return None
 

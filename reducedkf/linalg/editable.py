@@ -70,6 +70,17 @@ class EditableMatrix(MutableMatrix):
         matrix.eliminate_zeros()
         self._value = matrix
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        summed = ufunc in (np.add, np.subtract) and method == "__call__"
+        if summed and any(map(sparse.issparse, inputs)) and options.get("out", (self,))[0] is self:
+            first, second = (sparse.csr_matrix(x.tocsr()) for x in inputs)
+            total = first + second if ufunc is np.add else first - second
+            if not options:
+                return total
+            self._value = total
+            return self
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function is np.fill_diagonal and len(args) == 2 and args[0] is self:
             indices = np.arange(min(self.shape))

@@ -32,7 +32,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 def invert_lower(lower: np.ndarray) -> np.ndarray:
     """The inverse of a nonsingular lower triangle: the whitener of the covariance that it roots."""
     if len(lower) <= SMALL:
-        return dtrtri(lower, 1)[0]
+        return dtrtri(lower, 1)[0] if len(lower) else lower  # LAPACK refuses an empty one
     half = len(lower) // 2
     inverse = np.zeros(lower.shape)
     first = inverse[:half, :half] = invert_lower(lower[:half, :half])

@@ -31,11 +31,13 @@ def leading_eigenpairs(
     count: int,
     tolerance: float,
     most_products: int,
+    precision: float = EPS,
 ) -> Eigenpairs:
     """The `count` largest eigenpairs, by a restarted block Krylov method from a fixed start.
 
     `apply` multiplies a (size, k) block. A pair has converged when its residual is below
-    `tolerance` times its value. Blocks find the repeated eigenvalues of periodic domains, which a
+    `tolerance` times its value, or near the `precision` of the products.
+    Blocks find the repeated eigenvalues of periodic domains, which a
     single vector can miss, and make the most of each pass over data on disk.
     """
     width = min(size, count + max(10, count // 4))
@@ -49,7 +51,7 @@ def leading_eigenpairs(
         vectors = space @ mix
         residuals = images @ mix
         residuals -= vectors * values
-        allowed = tolerance * np.abs(values) + 100 * EPS * np.abs(values).max()
+        allowed = tolerance * np.abs(values) + 100 * precision * np.abs(values).max()
         unsettled = row_squares(residuals.T) > allowed**2
         converged = space.shape[1] == size or not unsettled[:count].any()
         if converged or products == most_products:

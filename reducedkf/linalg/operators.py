@@ -81,7 +81,8 @@ class Operator:
         if isinstance(self.matrix, float):
             return self.matrix * block
         if not isinstance(self.matrix, LinearOperator):
-            return np.asarray(self.matrix @ block, dtype=float)
+            # A COO array with one row returns a bare number.
+            return np.atleast_1d(np.asarray(self.matrix @ block, dtype=float))
         # The user's code may overwrite its argument, or hand back a buffer that it reuses.
         product = real_array(self.matrix @ block.copy(), f"A product with {self.name}")
         expected = (self.shape[0], *block.shape[1:])

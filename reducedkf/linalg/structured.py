@@ -4,6 +4,7 @@ import copy
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,12 @@ class DenseOnRequest(NDArrayOperatorsMixin, ABC):
         return array if copy else read_only(array)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
-        target = options.get("out", (None,))[0]
-        arrays = [np.asarray(x) if isinstance(x, DenseOnRequest) else x for x in inputs]
+        target = _target(method, inputs, options)
         if not isinstance(target, DenseOnRequest):
-            return getattr(ufunc, method)(*arrays, **options)
-        del options["out"]
-        target[...] = getattr(ufunc, method)(*arrays, **options)
+            return getattr(ufunc, method)(*map(_dense, inputs), **options)
+        values = target.toarray()
+        _edit_by(ufunc, method, inputs, options, values)
+        target[...] = values
         return target
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -108,8 +109,8 @@ class StructuredMatrix(DenseOnRequest):
         """This matrix times a number."""
         return ImplicitMatrix(
             self.shape,
-            lambda block: factor * self.apply(block),
-            lambda block: factor * self.apply_transposed(block),
+            partial(_times, factor, self.apply),
+            partial(_times, factor, self.apply_transposed),
         )
 
     def copy(self) -> Any:
@@ -163,7 +164,11 @@ class StructuredMatrix(DenseOnRequest):
         (rows, row_of), (columns, column_of) = (_distinct(part) for part in self.locate(key))
         require_room((len(rows), len(columns)), f"A part of a {type(self).__name__}", CHEAP_WAYS)
         values = self.entries(rows, columns)[row_of, column_of]
-        return Excerpt.of(values, self, key) if np.ndim(values) else values
+        parts = key if isinstance(key, tuple) else (key,)
+        view = all(
+            isinstance(part, int | np.integer | slice | None) or part is ... for part in parts
+        )
+        return Excerpt.of(values, self, key) if view and np.ndim(values) else values
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(np.asarray(self))
@@ -228,39 +233,70 @@ class ImplicitMatrix(StructuredMatrix):
 
 
 class Excerpt(np.ndarray):
-    """Entries copied out of a structured matrix. Edits go back to that matrix, or raise."""
+    """A slice copied out of a structured matrix. Edits go back to that matrix, or raise."""
 
-    _origin: tuple[StructuredMatrix, Any] | None = None
+    _origin: tuple[StructuredMatrix, Any, np.ndarray] | None = None
 
     @classmethod
     def of(cls, values: np.ndarray, owner: StructuredMatrix, key: Any) -> "Excerpt":
-        excerpt = read_only(values).view(cls)
-        excerpt._origin = owner, key
+        excerpt = values.view(cls)
+        excerpt.flags.writeable = False
+        excerpt._origin = owner, key, values
         return excerpt
 
     def _edit(self, change: Callable[[np.ndarray], Any]) -> np.ndarray:
         if self._origin is None:
             change(np.asarray(self))
             return self
-        owner, key = self._origin
+        owner, key, shown = self._origin
         values = np.array(owner[key])
         change(values)
-        owner[key] = values
-        return owner[key]
+        owner[key] = shown[...] = values
+        return self
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self._edit(lambda values: values.__setitem__(key, value))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
-        arrays = [np.asarray(x) if isinstance(x, Excerpt) else x for x in inputs]
-        call = getattr(ufunc, method)
-        target = options.get("out", (None,))[0]
+        target = _target(method, inputs, options)
         if isinstance(target, Excerpt):
-            return target._edit(lambda values: call(*arrays, **{**options, "out": (values,)}))
-        return call(*arrays, **options)
+            return target._edit(partial(_edit_by, ufunc, method, inputs, options))
+        return getattr(ufunc, method)(*map(_dense, inputs), **options)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+def _dense(value: Any) -> Any:
+    """An operand as NumPy's own functions take it."""
+    if sparse.issparse(value):
+        require_room(value.shape, "A sparse operand", CHEAP_WAYS)
+        return value.toarray()
+    return np.asarray(value) if isinstance(value, DenseOnRequest | Excerpt) else value
+
+
+def _target(method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """What a ufunc call writes to, or None."""
+    return inputs[0] if method == "at" else options.get("out", (None,))[0]
+
+
+def _edit_by(
+    ufunc: np.ufunc,
+    method: str,
+    inputs: tuple[Any, ...],
+    options: dict[str, Any],
+    values: np.ndarray,
+) -> None:
+    """Make a ufunc call with `values` in the place of its target."""
+    target = _target(method, inputs, options)
+    arrays = [values if x is target else _dense(x) for x in inputs]
+    getattr(ufunc, method)(*arrays, **(options if method == "at" else options | {"out": (values,)}))
+
+
+def _times(
+    factor: float, apply: Callable[[np.ndarray], np.ndarray], block: np.ndarray
+) -> np.ndarray:
+    return factor * apply(block)
 
 
 def _distinct(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

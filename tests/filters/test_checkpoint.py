@@ -14,7 +14,7 @@ from resumable import advance, build
 from reducedkf import ReducedKalmanFilter, Subspace
 
 KINDS = [(kind, rank) for kind in ("kf", "ekf", "enkf") for rank in (None, 4, 8)]
-NAMES = ["x", "P", "x_prior", "P_prior", "x_post", "P_post", "y", "K", "log_likelihood"]
+NAMES = ["x", "P", "x_prior", "P_prior", "x_post", "P_post", "y", "K", "S", "log_likelihood"]
 
 
 @pytest.fixture
@@ -58,13 +58,35 @@ def test_between_predict_and_update_after_edits_and_sharp_readings(path, kind, r
     assert_identical(advance(restored, range(3)), advance(saved, range(3)))
 
 
-def test_a_steady_state_gain_is_kept(path):
+def test_saving_takes_no_random_numbers(path):
+    saved, straight = build(rank=None), build(rank=None)
+    saved.P = np.arange(1.0, 9)
+    saved.save_checkpoint(path)
+    saved.P = straight.P = np.arange(2.0, 10)
+    assert_identical(advance(saved, [0]), advance(straight, [0]))
+
+
+def test_an_update_first_and_another_number_of_sensors(path):
+    saved, restored = ReducedKalmanFilter(5, 1), ReducedKalmanFilter(5, 1)
+    saved.dim_z = 3
+    saved.save_checkpoint(path)
+    restored.load_checkpoint(path)
+    for kf in (saved, restored):
+        kf.update(np.sin([1, 2, 3]), np.eye(3), np.cos(np.arange(15.0) ** 2).reshape(3, 5))
+    assert_identical(restored, saved)
+    assert restored.dim_z == 3
+
+
+@pytest.mark.parametrize("assigned", [False, True])
+def test_a_steady_state_gain_is_kept(path, assigned):
     saved, restored = advance(build("kf", 4), range(3)), build("kf", 4)
+    if assigned:
+        saved.K = np.eye(8, 3).tolist()
     saved.save_checkpoint(path)
     restored.load_checkpoint(path)
     for kf in (saved, restored):
         kf.update_steadystate(np.ones(3))
-    assert_array_equal(restored.x, saved.x)
+    assert_identical(restored, saved)
 
 
 @pytest.mark.parametrize(

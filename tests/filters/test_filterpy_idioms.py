@@ -4,6 +4,7 @@ import copy
 import inspect
 import pickle
 import sys
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -396,6 +397,7 @@ def test_imm_of_equal_filters_below_full_rank_is_that_filter(kind):
     assert_same(IMMEstimator(filters[:2], [0.5, 0.5], np.full((2, 2), 0.5)), filters[2])
 
 
+@pytest.mark.skipif("kf" not in signature(kinematic_kf).parameters, reason="new in filterpy 2")
 @pytest.mark.parametrize("subspace", [*SPACES.values()], ids=SPACES)
 @pytest.mark.parametrize("by_dim", [True, False])
 def test_kinematic_kf(subspace, by_dim):

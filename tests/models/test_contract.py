@@ -106,4 +106,4 @@ Lorenz2(backend="numba")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "numpy (240,)"
-    assert "reducedkf[numba]" in done.stderr
+    assert "pip install numba" in done.stderr
