@@ -65,7 +65,9 @@ def draw(truth, fields, places, path):
 
 
 def main(layouts, output):
-    with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as dataset:
+    with xr.open_dataset(
+        Path(iris_sample_data.path) / "ostia_monthly.nc", decode_timedelta=False
+    ) as dataset:
         sst = dataset.surface_temperature.load()
     past, future = sst[:TRAINING_MONTHS], sst[TRAINING_MONTHS:]
 

@@ -93,6 +93,8 @@ def _read(file: BinaryIO, kind: str, newest: int) -> dict[str, np.ndarray]:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if not {"format", "version"} <= members.keys() or len(members) > _MOST_MEMBERS:
             raise ValueError("it is a foreign file, without reducedkf's format and version")
+        if any(info.comment for info in members.values()):  # it may have swallowed later members
+            raise ValueError("its directory is damaged")
         if any(info.compress_type != zipfile.ZIP_STORED for info in members.values()):
             raise ValueError("it is compressed, which the format forbids. Use numpy.savez")
         claimed = sum(info.file_size for info in members.values())

@@ -147,15 +147,14 @@ def diagnose(
     with muted(), kf._atomic():
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
             earlier = kf._readings.innovation
-            replay.advance(kf, k)
-            readings = kf._readings
-            if readings.innovation is earlier:
-                continue
-            parts = splitter.split(readings.innovation)
-            sensors = readings.observed, readings.size
-            whole.add(k, parts, *sensors)
-            inside.add(k, parts[:1], *sensors)
-            outside.add(k, parts[1:], *sensors)
+            for readings in replay.advance(kf, k):
+                if readings.innovation is earlier:
+                    continue
+                earlier = readings.innovation
+                parts, sensors = splitter.split(earlier), (readings.observed, readings.size)
+                whole.add(k, parts, *sensors)
+                inside.add(k, parts[:1], *sensors)
+                outside.add(k, parts[1:], *sensors)
         if not whole.total_freedom:
             raise ValueError(
                 f"The filter must be updated after the burn-in of {replay.burn_in} steps, got no "
@@ -187,9 +186,10 @@ class _Tally:
 
     def add(self, k: int, parts: tuple[Part, ...], observed: np.ndarray | None, size: int) -> None:
         """Count the sum of `parts` at step k, from the `observed` ones among `size` sensors."""
-        self.distance[k] = sum(part.distance for part in parts)
-        self.freedom[k] = sum(part.freedom for part in parts)
-        if k < self.burn_in or not self.freedom[k]:
+        freedom = sum(part.freedom for part in parts)
+        self.distance[k] += sum(part.distance for part in parts)
+        self.freedom[k] += freedom
+        if k < self.burn_in or not freedom:
             return
         self.size += sum(part.size for part in parts)
         self.expected_size += sum(part.expected_size for part in parts)

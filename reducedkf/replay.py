@@ -3,8 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from reducedkf.filters.base import Filter
 from reducedkf.filters.history import as_steps
 from reducedkf.filters.inputs import read_readings
+from reducedkf.filters.readings import Readings
 from reducedkf.linalg.checks import whole_number
 
 Step = Callable[[Any, Any], Any]
@@ -45,8 +47,25 @@ class Replay:
     def __len__(self) -> int:
         return len(self._zs)
 
-    def advance(self, kf: Any, k: int) -> None:
-        """Take the filter through step k."""
+    def advance(self, kf: Any, k: int) -> list[Readings]:
+        """Take one of our filters through step k, and return the records of its updates."""
+        journal: list[Readings] = []
+        kf._journal = journal
+        try:
+            self._take_step(kf, k)
+        finally:
+            del kf._journal
+        return journal
+
+    def log_likelihood(self, kf: Any, k: int) -> float:
+        """Take any filter through step k, and score that step. The burn-in scores 0."""
+        if isinstance(kf, Filter):
+            updates = self.advance(kf, k)
+            return sum(each.score[0] for each in updates) if k >= self.burn_in else 0.0
+        self._take_step(kf, k)
+        return float(kf.log_likelihood) if k >= self.burn_in and self._zs[k] is not None else 0.0
+
+    def _take_step(self, kf: Any, k: int) -> None:
         if self._step is not None:
             self._step(kf, self._zs[k])
             return

@@ -27,8 +27,8 @@ Box = dict[str, tuple[float, float]]
 # The search ends at this relative change in the parameters, or at this change in log-likelihood.
 _RESOLUTION = 0.01
 _FLAT = 0.01
-# What a filter that has blown up raises, or its model. NumPy's LinAlgError is a ValueError.
-_BREAKDOWNS = (ArithmeticError, ValueError, RuntimeError)
+# What a filter that has blown up raises, or its model.
+_BREAKDOWNS = (ArithmeticError, ValueError, RuntimeError, np.linalg.LinAlgError)
 _spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
 
 
@@ -108,7 +108,8 @@ def tune(
     update_args : mapping, optional
         Further keywords for `update`, such as ``HJacobian`` and ``Hx``.
     step : function, optional
-        ``step(kf, z)`` takes the place of `predict` and `update`, for each entry z of `zs`.
+        ``step(kf, z)`` takes the place of `predict` and `update`, for each entry z of `zs`. It may
+        update any number of times.
     executor : concurrent.futures.Executor, optional
         Where the trials run. The result is the same as without it.
     progress : bool
@@ -218,8 +219,7 @@ def _trial(build: Callable[..., Any], replay: Replay, params: Params) -> Trial:
         with np.errstate(all="ignore"):
             for k in range(len(replay)):
                 try:
-                    replay.advance(kf, k)
-                    total += float(kf.log_likelihood) if k >= replay.burn_in else 0.0
+                    total += replay.log_likelihood(kf, k)
                 except _BREAKDOWNS as error:
                     failure = f"step {k} raised {type(error).__name__}: {error}"
                     return Trial(params, -math.inf, failure)

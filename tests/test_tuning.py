@@ -74,6 +74,42 @@ def test_finds_the_exact_maximum_likelihood(gaps):
     assert found.on_bound == {}
 
 
+def test_a_step_may_skip_its_update_or_make_two():
+    def skipping(kf, z):
+        kf.predict()
+        if not np.isnan(z):
+            kf.update(z)
+
+    def in_turn(kf, z):
+        kf.predict()
+        for reading in z:
+            kf.update(reading)
+
+    def jointly(kf, z):
+        kf.predict()
+        kf.update(z, 0.5, np.ones((2, 1)))
+
+    gappy, pairs = np.where(np.arange(STEPS) % 3, ZS, np.nan), np.c_[ZS, ZS + PUSHES]
+    found = tune(scalar, gappy, step=skipping, burn_in=0)
+    assert found.log_likelihood == pytest.approx(exact(gappy, **found.params))
+    first, second = (tune(scalar, pairs, step=step) for step in (in_turn, jointly))
+    assert first.log_likelihood == pytest.approx(second.log_likelihood)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_three_parameters_do_not_stall_where_one_vanishes(seed):
+    def build(q, r, decay):
+        kf = scalar(q, r)
+        kf.F[0, 0] = decay
+        return kf
+
+    rng = np.random.default_rng(seed)
+    zs = rng.normal(0, 0.5**0.5, 300).cumsum() + rng.normal(size=300)
+    found = tune(build, zs, {"q": (1e-4, 30), "r": (1e-4, 30), "decay": (0.1, 2)})
+    truth = tune(build, zs, {"q": (0.5, 0.5), "r": (1, 1), "decay": (1, 1)})
+    assert found.log_likelihood >= truth.log_likelihood
+
+
 def test_the_burn_in_is_filtered_but_not_scored():
     found = tune(scalar, ZS, {"q": (0.3, 0.3)})
     assert found.log_likelihood == pytest.approx(exact(ZS, 0.3) - exact(ZS[:30], 0.3))

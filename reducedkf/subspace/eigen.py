@@ -31,7 +31,9 @@ def leading_components(value: Any, wanted: Wanted) -> tuple[Components, np.ndarr
     if isinstance(value, LinearOperator):
         operator = as_operator(value, size, size, "covariance")
         if size > _DENSE_SIDE:
-            return _components(_iterate(_probed(operator, wanted), size, wanted, math.nan)), None
+            precision = 1e-8 if value.dtype == np.float32 else EPS
+            pairs = _iterate(_probed(operator, wanted), size, wanted, math.nan, precision)
+            return _components(pairs), None
         value = operator.toarray()
     covariance = as_covariance(value, size, "covariance")
     variances = covariance.diagonal()
@@ -75,11 +77,13 @@ def _dense(covariance: Covariance, wanted: Wanted, total: float) -> tuple[np.nda
     return roots**2, vectors
 
 
-def _iterate(apply: Any, size: int, wanted: Wanted, total: float) -> tuple[np.ndarray, np.ndarray]:
+def _iterate(
+    apply: Any, size: int, wanted: Wanted, total: float, precision: float = EPS
+) -> tuple[np.ndarray, np.ndarray]:
     count = 0
     while True:
         count = wanted.next_count(count, size)
-        pairs = leading_eigenpairs(apply, size, count, _TOLERANCE, _MOST_PRODUCTS)
+        pairs = leading_eigenpairs(apply, size, count, _TOLERANCE, _MOST_PRODUCTS, precision)
         values, vectors = _resolved(pairs)
         if wanted.among(values, total) or count == size or len(values) < count:
             break

@@ -39,7 +39,8 @@ def labels_of(field: Any) -> Labels:
     """The labels of a DataArray that holds one field."""
     coords = {}
     for name, coordinate in field.coords.items():
-        if coordinate.ndim:
+        # A stacked dimension's own coordinate holds tuples. Its levels say the same.
+        if coordinate.ndim and not isinstance(coordinate.values.flat[0], tuple):
             values = np.array(coordinate.values)
             values = values.astype(str) if values.dtype.hasobject else values
             dims = tuple(map(str, coordinate.dims))

@@ -131,7 +131,7 @@ def fit_kernel(
         Whether to fit the snapshots divided by each entry's standard deviation, and scale back.
     nugget : float, optional
         Hold the variance of the uncorrelated part at this value. It is never less than 1e-10 of
-        the kernel's variance.
+        the snapshots' variance.
     priors : dict, optional
         Lognormal priors by name, as (median, standard deviation of the logarithm):
         ``{"length_scale": (10, 0.5)}``. Without one, a parameter's logarithm has a flat prior.

@@ -29,6 +29,7 @@ class KernelLikelihood:
 
     def __init__(self, kernel: Kernel, points: np.ndarray, anomalies: np.ndarray) -> None:
         self.kernel, self.size, self.degrees = kernel, len(points), len(anomalies) - 1
+        self.variance = squared_norm(anomalies) / (self.degrees * self.size)
         order = np.random.default_rng(0).permutation(self.size)
         points = np.asfortranarray(points[order])
         first = self.size if self.size <= EXACT_POINTS else _FIRST_POINTS

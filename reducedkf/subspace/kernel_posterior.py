@@ -1,7 +1,8 @@
 """The posterior of a kernel's parameters, and the search for its maximum."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,14 @@ from reducedkf.progress import progress_bar
 from reducedkf.subspace.kernel_likelihood import KernelLikelihood
 
 NAMES = ("variance", "length_scale", "nugget")
+# The least nugget, as a part of the data's variance. Tied to the kernel's variance, it would drag
+# that down when the data have no noise.
+_FLOOR = 1e-10
 # The range of nugget / variance. The lower end keeps a smooth kernel's matrix factorisable.
-_RATIOS = (1e-10, 1e4)
+_RATIOS = (1e-12, 1e4)
 # The slope, for each value in the data, below which the search has arrived.
 _LEVEL = 1e-3
+_PROBE = 0.02
 
 
 class Estimate(NamedTuple):
@@ -37,7 +42,8 @@ class KernelPosterior:
     def __init__(
         self, likelihood: KernelLikelihood, priors: np.ndarray, nugget: float | None
     ) -> None:
-        self.likelihood, self.nugget = likelihood, nugget
+        self.likelihood, self.floor = likelihood, _FLOOR * likelihood.variance
+        self.nugget = None if nugget is None else max(nugget, self.floor)
         self.centres, self.precisions = priors
         self.count = likelihood.degrees * likelihood.size
 
@@ -56,7 +62,7 @@ class KernelPosterior:
             s = math.log(self.nugget) - point[1]
         else:
             s = math.log(squares[0] / self.count)
-            s = brentq(slope, s - 200, s + 200)
+            s = max(brentq(slope, s - 200, s + 200), math.log(self.floor) - point[1])
         offsets = logs(s) - self.centres
         terms = self.likelihood.degrees * logdet + squares * math.exp(-s)
         value = terms[0] + self.count * s + self.precisions @ offsets**2
@@ -83,38 +89,50 @@ def read_priors(priors: Any) -> np.ndarray:
 
 def maximise(posterior: KernelPosterior, max_iterations: int, progress: bool) -> Estimate:
     """Quasi-Newton steps from the best of a few lengths."""
-    spacing, extent = posterior.likelihood.spacing, posterior.likelihood.extent
-    ratios = _RATIOS[:1] * 2 if posterior.nugget == 0 else _RATIOS
-    bounds = np.log([(spacing / 100, 100 * extent), ratios])
-    ratio = np.clip(math.log(0.03), *bounds[1])
-    starts = [np.array([length, ratio]) for length in np.log(np.geomspace(spacing, extent, 5))]
+    likelihood = posterior.likelihood
+    bounds = np.log([(likelihood.spacing / 100, 100 * likelihood.extent), _RATIOS])
+    share = posterior.nugget / likelihood.variance if posterior.nugget else 0.03
+    lengths = np.geomspace(likelihood.spacing, likelihood.extent, 5)
+    starts = np.clip(np.log([(length, share) for length in lengths]), *bounds.T)
     with progress_bar(show=progress, label="fit_kernel") as bar:
-        seen: dict[bytes, Any] = {}
 
-        def evaluate(point: np.ndarray) -> Any:
-            if point.tobytes() not in seen:
-                seen[point.tobytes()] = posterior.evaluate(point)
-                bar.update()
-            return seen[point.tobytes()]
+        @cache
+        def evaluate(*point: float) -> tuple[float, np.ndarray, np.ndarray]:
+            bar.update()
+            return posterior.evaluate(np.array(point))
 
-        start = min(starts, key=lambda point: evaluate(point)[0])
-        offset = evaluate(start)[0]  # so that the stopping rule does not depend on the units
-        result = minimize(
-            lambda point: (evaluate(point)[0] - offset, evaluate(point)[1]),
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxiter": max_iterations, "ftol": 1e-11, "gtol": 1e-6, "maxls": 10},
-        )
-        _, gradient, logs = evaluate(result.x)
-    trouble = None
-    if np.abs(np.clip(result.x - gradient, *bounds.T) - result.x).max() > _LEVEL:
-        trouble = "Raise max_iterations, or try a rougher kernel or a fixed nugget."
-    elif result.x[0] > bounds[0, 1] - 1e-6:
+        point, steps, arrived = min(starts, key=lambda start: evaluate(*start)[0]), 0, False
+        while steps < max_iterations and not arrived:
+            point, taken, arrived = _descend(evaluate, point, bounds, max_iterations - steps)
+            steps += max(taken, 1)
+        variance, length, nugget = map(float, np.exp(evaluate(*point)[2]))
+    trouble = None if arrived else "Raise max_iterations, or try a rougher kernel."
+    if point[0] > bounds[0, 1] - 1e-6:
         trouble = (
             "The length scale grows without bound, as it does when all points move as one. Give "
             "it a prior, or try a smoother kernel."
         )
-    variance, length, nugget = map(float, np.exp(logs))
-    return Estimate(variance, length, posterior.nugget or nugget, result.nit, trouble)
+    return Estimate(variance, length, posterior.nugget or nugget, steps, trouble)
+
+
+def _descend(
+    evaluate: Callable[..., Any], start: np.ndarray, bounds: np.ndarray, most_steps: int
+) -> tuple[np.ndarray, int, bool]:
+    """One run of L-BFGS: where it ended, in how many steps, and whether that is a minimum."""
+    offset = evaluate(*start)[0]  # so that the stopping rule does not depend on the units
+    result = minimize(
+        lambda point: (evaluate(*point)[0] - offset, evaluate(*point)[1]),
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"maxiter": most_steps, "ftol": 1e-11, "gtol": 1e-6, "maxls": 10},
+    )
+    value, gradient, _ = evaluate(*result.x)
+    # Rounding can stop a line search early, yet a narrow valley is steep right beside its floor.
+    # A small step downhill tells the two apart.
+    downhill = np.clip(result.x - _PROBE * np.diag(np.sign(gradient)), *bounds.T)
+    for point in downhill[np.abs(gradient) > _LEVEL]:
+        if evaluate(*point)[0] < value - _PROBE * _LEVEL:
+            return point, result.nit, False
+    return result.x, result.nit, True

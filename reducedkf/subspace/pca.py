@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from reducedkf.linalg.factor import EPS, qr_root, running_root, squared_norm
+from reducedkf.linalg.factor import EPS, qr_root, row_squares, running_root, squared_norm
 from reducedkf.linalg.krylov import dense_eigenpairs, leading_eigenpairs
 from reducedkf.progress import progress_bar
 from reducedkf.subspace.components import Components, Wanted, with_fixed_signs
@@ -75,6 +75,11 @@ def principal_components(sample: Sample, wanted: Wanted) -> Components:
             np.matmul(tile.T, vectors, out=basis[done : done + tile.shape[1]])
             done += tile.shape[1]
     else:
+        faint = row_squares(vectors) < 1e-8 / size
+        if sample.scale is not None and faint.any():
+            # Dividing by a tiny weight would magnify the error in these rows; regress for them.
+            products = sum(tile[faint] @ (tile.T @ vectors) for tile in sample.tiles())
+            vectors[faint] = products / squares[:rank]
         basis = vectors * np.sqrt(squares[:rank])
     degrees = sample.count - 1
     basis /= math.sqrt(degrees) * (1.0 if sample.scale is None else sample.scale[:, None])

@@ -87,12 +87,13 @@ class Snapshots:
                 f"weights must have shape {self.mean.shape}, one for each entry of the state, got "
                 f"{weights.shape}."
             )
-        if weights.min() <= 0:
+        # The cosine of a pole's latitude may come out just below zero.
+        if weights.max() <= 0 or weights.min() < -1e-6 * weights.max():
             raise ValueError(
-                f"weights must be positive, got {weights.min():g} at entry {weights.argmin()}. "
-                "Mask such entries, or give them a small weight."
+                f"weights must be positive or zero, and not all zero, got {weights.min():g} at "
+                f"entry {weights.argmin()}. Were the latitudes in degrees?"
             )
-        return np.sqrt(weights)
+        return np.sqrt(np.where(weights > 0, weights, 1e-30 * weights[weights > 0].min()))
 
     def anomalies(self, axis: int, rows: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
         """The snapshots less their mean, cut along `axis`: each slice, and its block.
@@ -174,8 +175,14 @@ def _unwrap(snapshots: Any, progress: bool) -> tuple[np.ndarray, Labels | None, 
 def _time_dimension(array: Any) -> Any:
     """The dimension named time, or else the first that holds dates, or else the first."""
     named = [name for name in array.dims if str(name).lower() == "time"]
-    dated = [name for name in array.dims if array[name].dtype.kind == "M"]
+    dated = [name for name in array.dims if _holds_dates(array[name])]
     return (*named, *dated, *array.dims)[0]
+
+
+def _holds_dates(coordinate: Any) -> bool:
+    marked = coordinate.attrs.get("axis") == "T" or coordinate.attrs.get("standard_name") == "time"
+    calendar = any(hasattr(value, "year") for value in coordinate.values[:1])
+    return marked or calendar or coordinate.dtype.kind == "M"
 
 
 def _place(flags: np.ndarray, shape: list[int]) -> list[int]:
@@ -189,7 +196,7 @@ def _refuse_fill_values(extremes: np.ndarray, declared: list[float]) -> None:
         if not others.size:
             return
         size, gap = abs(value), np.abs(others - value).min()
-        huge = size >= 1e15 and others.any() and 1e6 * np.median(abs(others[others != 0])) < size
+        huge = size >= 1e15 and 0 < 1e3 * np.abs(others[abs(others) != size]).max(initial=0) < size
         usual = np.isclose(size, _USUAL_FILL_SIZES, rtol=1e-7).any()
         apart = 0 < 5 * np.ptp(others) < gap or (size > 9000 and 0 < np.ptp(others) < gap)
         if huge or (usual and apart) or np.isclose(value, declared, rtol=1e-7, atol=0).any():

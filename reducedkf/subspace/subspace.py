@@ -91,8 +91,11 @@ class Subspace(Shared):
         """
         wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress)
         count, size = source.shape
-        if folds is not None and not 3 <= count >= whole_number(folds, "folds", 2):
-            raise ValueError(f"Too few snapshots for folds={folds}: got {count}. Use fewer folds.")
+        if folds is not None and count < max(whole_number(folds, "folds", 2), 4):
+            raise ValueError(
+                f"Too few snapshots for folds={folds}: got {count}. "
+                "It takes 4 or more, and one for each fold."
+            )
         if (wanted.rank or 1) > min(count - 1, size):
             raise ValueError(
                 f"rank must be at most {min(count - 1, size)}, all that {count} snapshots of "
@@ -254,6 +257,8 @@ class Subspace(Shared):
             raise ValueError(f"The grid must have {dim} valid cells, got {grid.dim}.")
         if spectrum is not None:
             spectrum = _vector(spectrum, max(np.size(spectrum), rank), "spectrum")
+        if any(np.min(part) < 0 for part in (spectrum, total, outside) if part is not None):
+            raise ValueError("The subspace's variances must not be negative.")
         vars(self).update(
             basis=read_only(basis),
             mean=_vector(np.zeros(dim) if mean is None else mean, dim, "mean"),

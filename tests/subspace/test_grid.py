@@ -51,6 +51,14 @@ def test_fields_come_back_with_their_coordinates():
         grid.to_state(data.sortby("lat"))
 
 
+def test_time_under_another_name_and_stacked_cells():
+    data = fields()
+    dates = xr.date_range("2000", periods=12, calendar="360_day", use_cftime=True)
+    assert grid_of(data.assign_coords(time=dates).rename(time="t").T).shape == (6, 4)
+    stacked = grid_of(data.stack(cell=("lat", "lon")))
+    assert_array_equal(stacked.to_field(np.zeros(23)).lon, np.tile(LON, 4))
+
+
 def test_weights_by_latitude():
     data = fields()
     areas = np.cos(np.radians(data.lat))

@@ -107,6 +107,17 @@ def test_neighbours_stand_in_for_all_points(request, monkeypatch):
     assert_allclose(parameters(fit_kernel(data, POINTS, kernel="matern32")), exact, rtol=0.1)
 
 
+@pytest.mark.parametrize("nugget", [None, 0])
+def test_smooth_snapshots_with_no_noise_keep_their_variance(nugget):
+    points = np.linspace(0, 1, 200)
+    waves = np.exp(-2 * ((points[:, None] - np.linspace(-1, 2, 600)) / 0.1) ** 2)
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    fit = fit_kernel(
+        np.random.default_rng(0).normal(size=(60, 600)) @ waves.T, points, nugget=nugget
+    )
+    assert_allclose(parameters(fit)[:2], [1, 0.1], rtol=0.2)
+
+
 def test_a_cylinder():
     across, along = (POINTS[:, None] - POINTS).T
     gaps = np.hypot(10 / np.pi * np.sin(np.pi * across / 10), along)

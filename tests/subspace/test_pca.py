@@ -106,6 +106,20 @@ def test_outside_variance_is_that_of_held_out_blocks(route, shape):
     assert_allclose(subspace.outside_variance, np.mean(np.hstack(residuals) ** 2, 1), rtol=1e-4)
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_entries_of_no_weight_are_regressed_on_the_others(route, shape):
+    data = with_singular_values(0.8 ** np.arange(35), shape)
+    data[:, :3] = data[:, 3:6]
+    weights = np.r_[0, -4e-8, 6e-17, np.ones(shape[1] - 3)]
+    basis = Subspace.from_snapshots(data, rank=4, weights=weights).basis
+    assert_allclose(basis[:3], basis[3:6], atol=1e-5 * np.abs(basis).max())
+
+
+def test_large_values_are_not_all_fill_values():
+    plume = 1e16 * np.exp(-((np.arange(200) - np.linspace(20, 30, 50)[:, None]) ** 2) / 50)
+    assert_allclose(Subspace.from_snapshots(plume, rank=2).mean, plume.mean(axis=0))
+
+
 def test_folds_work_at_the_highest_rank():
     data = np.random.default_rng(0).normal(size=(6, 50))
     assert Subspace.from_snapshots(data, rank=5, folds=6).outside_variance.min() > 0
@@ -164,10 +178,11 @@ GOOD = np.random.default_rng(0).normal(size=(8, 20))
         (GOOD, {"rank": 0.99}, "whole number"),
         (GOOD, {"energy": 99}, "fraction"),
         (GOOD, {"energy": np.nan}, "positive"),
-        (GOOD, {"rank": 2, "folds": 9}, "fewer folds"),
+        (GOOD, {"rank": 2, "folds": 9}, "each fold"),
         (GOOD, {"rank": 2, "folds": 1}, "2 or greater"),
         (GOOD, {"rank": 2, "weights": np.ones(8)}, r"shape \(20,\)"),
-        (GOOD, {"rank": 2, "weights": np.arange(20)}, "positive"),
+        (GOOD, {"rank": 2, "weights": np.arange(-1, 19)}, "positive"),
+        (GOOD[:3], {"rank": 1, "folds": 2}, "4 or more"),
         (GOOD[0], {"rank": 1}, "shape"),
         (GOOD[:1], {"rank": 1}, "Too few"),
         (np.full((8, 20), 0.1), {"rank": 1}, "constant"),

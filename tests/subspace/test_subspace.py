@@ -112,6 +112,19 @@ def test_from_a_diagonal_and_from_mixed_units():
     assert_allclose(root @ root.T / np.outer(units, units), correlation, rtol=1e-4)
 
 
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_a_singular_covariance_in_float32(form):
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 1200)) + 0.1 * rng.normal(
+        size=(60, 1200)
+    )
+    matrix = np.cov(states.T, dtype="f4")
+    if form is aslinearoperator:
+        matrix = LinearOperator(matrix.shape, lambda x, M=matrix: M @ x.astype("f4"), dtype="f4")
+    expected = Subspace.from_snapshots(states, rank=3).spectrum[:3]
+    assert_allclose(Subspace.from_covariance(matrix, rank=3).spectrum[:3], expected, rtol=1e-5)
+
+
 def test_a_covariance_of_200_000_entries():
     factor = np.random.default_rng(0).standard_normal((200_000, 3)) * [3, 2, 1]
     subspace = Subspace.from_covariance(LowRankPlusDiagonal(factor, 0.5), rank=2)
@@ -203,6 +216,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ({"basis": np.array([[{}]])}, "pickled"),
         ({"basis": np.full((5, 2), np.nan)}, "finite"),
         ({"grid_mask": np.ones((2, 3), bool)}, "valid cells"),
+        ({"spectrum": -np.ones(2)}, "negative"),
         ({"grid": "[1]"}, "Cannot load"),
     ],
 )
