@@ -144,3 +144,11 @@ def test_a_hook_gets_a_zero_control_and_its_edits_are_undone():
     with pytest.raises(ValueError, match="finite"):
         kf.predict(np.nan)
     assert_array_equal(kf.F, F)
+
+
+@pytest.mark.parametrize("step", [lambda kf: kf.predict(), lambda kf: kf.update(np.ones(3))])
+def test_a_bad_edit_of_p_in_a_running_filter_is_refused(step):
+    kf = advance(build("kf", None), [0])
+    kf.P[0, 1] += 0.1
+    with pytest.raises(ValueError, match="symmetric"):
+        step(kf)
