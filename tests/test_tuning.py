@@ -349,6 +349,7 @@ def test_lorenz_q_is_as_good_as_one_chosen_with_the_truth(rank):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best q=.* is on its lower bound")
 def test_five_model_runs_a_step_reach_the_target_on_lorenz():
     def build(twin, subspace, q):
         climate = LowRankPlusDiagonal(subspace.basis, 0.0)
