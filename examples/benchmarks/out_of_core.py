@@ -54,7 +54,7 @@ if __name__ == "__main__":
     )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "snapshots.npy"
-        for count, size in ((500, 10**6), (2000, 250_000), (20_000, 25_000)):
+        for count, size in ((500, 10**6), (20_000, 25_000)):
             exact = isolated(write, path, count, size)[0]
             for form in ("memory map", "Dask", "xarray"):
                 values, seconds, peak = isolated(spectrum, path, form)

@@ -1,0 +1,72 @@
+"""Every snippet in the docs runs, every link leads somewhere, and the examples work."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import reducedkf
+import reducedkf.models
+import reducedkf.plotting
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@each_page
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
+    for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        padding = "\n" * text.count("\n", 0, block.start(1))  # so that errors give the page's line
+        exec(compile(padding + block[1], str(page), "exec"), namespace)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("module", [reducedkf, reducedkf.models, reducedkf.plotting])
+def test_the_reference_has_every_public_name(module):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+
+
+def test_quickstart():
+    result = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    assert np.mean(result["errors"][100:]) < 0.3
+
+
+def test_the_example_at_scale_tracks_and_resumes(tmp_path, monkeypatch, capsys):
+    def run(steps, folder):
+        arguments = ["--size", "100", "--steps", str(steps), "--output", str(tmp_path / folder)]
+        monkeypatch.setattr(sys, "argv", ["million_states.py", *arguments])
+        runpy.run_path(str(ROOT / "examples" / "million_states.py"), run_name="__main__")
+        return float(re.search(r"RMS error ([\d.]+)", capsys.readouterr().out)[1])
+
+    run(30, "interrupted")
+    assert run(60, "interrupted") == run(60, "straight") < 0.25  # half the sensors' noise
+    assert (tmp_path / "straight" / "million_states.png").exists()
+
+
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    arguments = ["--layouts", "5", "--output", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", ["sea_temperature.py", *arguments])
+    runpy.run_path(str(ROOT / "examples" / "sea_temperature.py"), run_name="__main__")
+    report = capsys.readouterr().out
+    pca, kernel = np.array(re.findall(r"basis.* ([\d.]+) K +([\d.]+)%", report), dtype=float)
+    assert pca[0] <= 0.43
+    assert kernel[0] <= 0.34
+    assert 88 <= pca[1] <= 97
+    assert (tmp_path / "sea_temperature.png").exists()
