@@ -3,11 +3,13 @@
 All three run the same model and tangent code, on the same readings.
 """
 
+import warnings
+
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from timing import describe_machine, race
 
-from reducedkf import ReducedEKF, Subspace
+from reducedkf import DivergenceWarning, ReducedEKF, Subspace
 from reducedkf.models import qg_experiment
 
 RANKS = (20, 50)
@@ -66,6 +68,8 @@ def model_alone(twin, count):
 
 
 def main():
+    # Only the time counts here, and every jump back to the start looks like divergence.
+    warnings.simplefilter("ignore", DivergenceWarning)
     twin = qg_experiment()
     snapshots = twin.snapshots(1000)
     (full, full_step), (peer, peer_step) = ours(twin), filterpy(twin)

@@ -16,7 +16,7 @@ class Burgers:
 
     def step(self, states):
         for u in states:
-            for _ in range(1000):
+            for _ in range(2500):
                 left, right = np.roll(u, 1), np.roll(u, -1)
                 u += 0.01 * (left + right - 2 * u - 0.1 * u * (right - left))
         return states
@@ -31,7 +31,7 @@ def steppers(ring, executor):
 
 if __name__ == "__main__":
     print(describe_machine())
-    ring = Ring(d=10_000, r=19, m=100)
+    ring = Ring(d=2000, r=19, m=100)
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool,

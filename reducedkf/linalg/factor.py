@@ -80,6 +80,23 @@ def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return (root, whitener) if inflation <= GRAM_CONDITION else None
 
 
+def blocked_cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """`cholesky` by matrix products, which spares NumPy's reordering copies of a large matrix.
+
+    It multiplies by the inverses of its diagonal blocks, so it hands over if one is unsafe.
+    """
+    root = np.zeros(matrix.shape)
+    for start in range(0, len(matrix), SMALL):
+        block = slice(start, start + SMALL)
+        panel = matrix[start:, block] - root[start:, :start] @ root[block, :start].T
+        factors = safe_cholesky(panel[:SMALL])
+        if factors is None:
+            return cholesky(matrix)
+        root[block, block] = factors[0]
+        np.matmul(panel[SMALL:], factors[1].T, out=root[start + SMALL :, block])
+    return root
+
+
 def largest_first(rows: np.ndarray) -> np.ndarray:
     """The row order in which Householder QR keeps small rows accurate beside huge ones."""
     return np.argsort(-row_squares(rows), kind="stable")

@@ -13,7 +13,13 @@ from scipy import sparse
 from reducedkf import LowRankPlusDiagonal
 from reducedkf.linalg.covariance import as_covariance
 from reducedkf.linalg.editable import EditableMatrix
-from reducedkf.linalg.factor import invert_lower, lower_root, psd_root, times_lower
+from reducedkf.linalg.factor import (
+    blocked_cholesky,
+    invert_lower,
+    lower_root,
+    psd_root,
+    times_lower,
+)
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.projected import ProjectedCovariance, SubspaceColumns, SubspaceMap
 
@@ -156,3 +162,14 @@ def test_factorisations_on_both_sides_of_the_small_size(size):
             assert_close(root @ root.T, part @ part.T, 1e-12)
             assert_close(times_lower(matrix, root), matrix @ root, 1e-12)
     assert_close(invert_lower(lower_root(wide)) @ lower_root(wide), np.eye(size), 1e-12)
+
+
+@pytest.mark.parametrize("size", [128, 300])
+@pytest.mark.parametrize("nugget", [1.0, 1e-9])
+def test_blocked_cholesky(size, nugget):
+    factor = np.random.default_rng(0).normal(size=(size, 100))
+    matrix = factor @ factor.T + nugget * np.eye(size)
+    root = blocked_cholesky(matrix)
+    assert np.array_equal(root, np.tril(root))
+    assert np.abs(root @ root.T - matrix).max() < 1e-13 * matrix.max()
+    assert blocked_cholesky(matrix - 2 * np.eye(size)) is None

@@ -16,7 +16,14 @@ from reducedkf.core.innovation import Innovation
 from reducedkf.filters.spaces.base import Belief, Motion, Space
 from reducedkf.linalg.checks import require_finite
 from reducedkf.linalg.covariance import Covariance, as_covariance
-from reducedkf.linalg.factor import SMALL, cholesky, lower_root, psd_root, times_lower
+from reducedkf.linalg.factor import (
+    SMALL,
+    blocked_cholesky,
+    cholesky,
+    lower_root,
+    psd_root,
+    times_lower,
+)
 from reducedkf.linalg.frame import IdentityFrame
 from reducedkf.linalg.memo import Watch, covariance_fingerprint, fingerprint
 from reducedkf.linalg.operators import as_operator
@@ -49,7 +56,7 @@ class FullSpace(Space):
         root = belief.root
         if root is not None:  # a large ensemble's has more columns than it needs
             return lower_root(root) if root.shape[1] > len(root) else root
-        root = cholesky(belief.P)
+        root = (blocked_cholesky if len(belief.P) > 4 * SMALL else cholesky)(belief.P)
         return psd_root(require_finite(belief.P, "P")) if root is None else root
 
     def axes(self, size: int) -> np.ndarray:
