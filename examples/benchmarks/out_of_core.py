@@ -33,11 +33,12 @@ def spectrum(path, form):
         import dask.array as da
         import xarray as xr
 
-        count, size = snapshots.shape
+        # `read` must not hold the map itself: Dask would pickle all of it to name the task.
+        (count, size), header = snapshots.shape, snapshots.offset
 
         def read(block_info):
             start, stop = block_info[None]["array-location"][0]
-            offset = snapshots.offset + 8 * start * size
+            offset = header + 8 * start * size
             return np.fromfile(path, count=(stop - start) * size, offset=offset).reshape(-1, size)
 
         chunks = da.core.normalize_chunks(("64MB", -1), (count, size), dtype=float)
