@@ -21,7 +21,7 @@ from timing import describe_machine
 from reducedkf import ReducedEnKF, tune
 
 SEEDS, RANK, RUNS = range(5), 16, 5
-RADII, INFLATIONS = (20, 30, 45), (1.02, 1.04, 1.08)
+RADII, INFLATIONS = (20, 30, 45, 65), (1.02, 1.04, 1.08)
 dapper.tools.progressbar.disable_progbar = True
 
 
