@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -194,9 +194,14 @@ class Filter:
         self.x_post, self.P_post = x.reshape(shape).copy(), belief.P.copy()
         self._readings = self._readings.skipped(count if count > 1 else self.dim_z)
 
+    def _restorers(self) -> list[Callable[[], Any]]:
+        """Calls that put back what a step may change in place, as it is now."""
+        return []
+
     @contextmanager
     def _atomic(self, keep: bool = True) -> Iterator[None]:
-        """Undo every binding made inside the block if it fails, or always unless `keep`."""
+        """Undo every change made inside the block if it fails, or always unless `keep`."""
+        restorers = self._restorers()
         before, done = dict(self.__dict__), False
         try:
             yield
@@ -205,3 +210,5 @@ class Filter:
             if not (done and keep):
                 self.__dict__.clear()
                 self.__dict__.update(before)
+                for restore in restorers:
+                    restore()

@@ -1,9 +1,8 @@
 """The ensemble Kalman filter."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -247,14 +246,6 @@ class ReducedEnKF(NonlinearFilter):
         x, belief, self._members = FullMembers.summarised(states, space, root)
         return x, belief, Readings(space.frame, z, observed, innovation)
 
-    @contextmanager
-    def _atomic(self, keep: bool = True) -> Iterator[None]:
+    def _restorers(self) -> list[Callable[[], Any]]:
         source = self.rng = randomness.as_source(self.rng)
-        position, kept = randomness.get_state(source), False
-        try:
-            with super()._atomic(keep):
-                yield
-            kept = keep
-        finally:
-            if not kept:
-                randomness.set_state(source, position)
+        return [partial(randomness.set_state, source, randomness.get_state(source))]

@@ -1,8 +1,7 @@
 """The extended Kalman filter."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -275,21 +274,11 @@ class ReducedEKF(NonlinearFilter):
             raise wrong_state(shape, len(x), "After predict_x, x")
         return mean.copy(), belief
 
-    @contextmanager
-    def _atomic(self, keep: bool = True) -> Iterator[None]:
+    def _restorers(self) -> list[Callable[[], Any]]:
         # A subclass's `predict_x` often edits F and Q in place.
         matrices = (self.F, self.Q) if self._has_hook() else ()
-        before = [
-            (M, M.copy()) for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable
-        ]
-        kept = False
-        try:
-            with super()._atomic(keep):
-                yield
-            kept = keep
-        finally:
-            for matrix, entries in () if kept else before:
-                matrix[...] = entries
+        arrays = [M for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable]
+        return [partial(np.copyto, M, M.copy()) for M in arrays]
 
     def _measurement(
         self,
