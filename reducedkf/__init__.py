@@ -5,7 +5,6 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 """
 
 from reducedkf.core.taper import GaspariCohn
-from reducedkf.diagnostics import diagnose
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
@@ -14,11 +13,12 @@ from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import solve_static
-from reducedkf.subspace.gmrf import fit_gmrf
-from reducedkf.subspace.kernel import fit_kernel
-from reducedkf.subspace.mesh import Mesh
+from reducedkf.subspace.gmrf.fit import fit_gmrf
+from reducedkf.subspace.gmrf.mesh import Mesh
+from reducedkf.subspace.kernel.fit import fit_kernel
 from reducedkf.subspace.subspace import Subspace
-from reducedkf.tuning import tune
+from reducedkf.tuning.diagnostics import diagnose
+from reducedkf.tuning.tuner import tune
 
 __version__ = "0.1.0"
 

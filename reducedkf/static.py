@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.analysis import Analysis, Sensors, analyse
 from reducedkf.core.mcmc import Chain, sample_chain
-from reducedkf.core.nonlinear import find_mode
+from reducedkf.core.posterior import find_mode
 from reducedkf.filters.inputs import read_readings
-from reducedkf.filters.measurement import Measurement
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.spaces import Space, choose_space
 from reducedkf.linalg.checks import whole_number

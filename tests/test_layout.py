@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "reducedkf"
-BASICS = {"linalg", "archive", "progress", "protocols", "warn"}
+BASICS = {"linalg", "archive", "progress", "protocols", "warn", "pickles", "typing"}
 ALLOWED = {
     "linalg": {"linalg"},
     "core": BASICS | {"core"},

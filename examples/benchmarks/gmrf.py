@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from timing import describe_machine
 
 from reducedkf import Mesh, fit_gmrf
-from reducedkf.subspace.elements import assemble
+from reducedkf.subspace.gmrf.elements import assemble
 
 SNAPSHOTS = 32
 

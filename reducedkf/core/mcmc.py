@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.nonlinear import Posterior, find_mode
+from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.factor import invert_lower, lower_root, row_squares
 from reducedkf.progress import progress_bar

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reducedkf.core.analysis import Inverse, apply_inverse, joseph_root, regress
-from reducedkf.core.forecast import Forecast
+from reducedkf.core.projection import Forecast
 from reducedkf.linalg.factor import lower_root
 
 

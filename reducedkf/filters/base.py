@@ -11,16 +11,16 @@ import numpy as np
 
 from reducedkf.core.analysis import Inverse
 from reducedkf.filters import checkpoint
-from reducedkf.filters.attributes import (
+from reducedkf.filters.compat.attributes import (
     ConstructorOnly,
     CovarianceAttribute,
     Identity,
     Origin,
     recorded,
 )
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.inputs import read_state, wrong_state
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.readings import Readings
 from reducedkf.filters.spaces import Belief, Motion, choose_space
 from reducedkf.filters.watchdog import Watchdog
 from reducedkf.linalg.checks import whole_number

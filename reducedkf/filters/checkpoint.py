@@ -13,9 +13,9 @@ from scipy import sparse
 
 from reducedkf.archive import read_archive, refusal, write_archive
 from reducedkf.filters import randomness
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.inputs import read_state
 from reducedkf.filters.members import FullMembers, SubspaceMembers
-from reducedkf.filters.readings import Readings
 from reducedkf.filters.spaces import Belief
 from reducedkf.filters.watchdog import Watchdog
 from reducedkf.linalg.checks import real_array, require_finite, whole_number

@@ -9,22 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.callbacks.maps import StateMap
+from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.ensemble import stochastic_update
-from reducedkf.core.maps import StateMap
 from reducedkf.core.mcmc import Chain
-from reducedkf.core.nonlinear import find_mode
+from reducedkf.core.posterior import find_mode
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
 from reducedkf.filters.base import Shape
-from reducedkf.filters.history import Run, run_filter, run_smoother
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.inputs import read_readings, read_state
-from reducedkf.filters.measurement import Measurement
 from reducedkf.filters.members import FullMembers, Members, Settings, SubspaceMembers
 from reducedkf.filters.nonlinear import NonlinearFilter
-from reducedkf.filters.readings import Readings
+from reducedkf.filters.runs import Run, run_filter, run_smoother
 from reducedkf.filters.spaces import Belief, Motion
-from reducedkf.linalg.checks import require_choice, whole_number
-from reducedkf.linalg.structured import is_number
+from reducedkf.linalg.checks import is_number, require_choice, whole_number
 from reducedkf.subspace.subspace import Subspace
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.maps import StateMap
+from reducedkf.callbacks.maps import StateMap
+from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.mcmc import Chain
 from reducedkf.filters import quick
-from reducedkf.filters.history import Run, run_filter, run_smoother
 from reducedkf.filters.inputs import add_control, as_tuple, read_readings, read_state, wrong_state
-from reducedkf.filters.measurement import Measurement
 from reducedkf.filters.nonlinear import NonlinearFilter
+from reducedkf.filters.runs import Run, run_filter, run_smoother
 from reducedkf.filters.spaces import Belief, Motion
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix

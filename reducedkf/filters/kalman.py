@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core import textbook
+from reducedkf.core import dense as textbook
 from reducedkf.core.innovation import Innovation
 from reducedkf.filters import quick
 from reducedkf.filters.base import Filter, Shape
-from reducedkf.filters.history import Run, run_filter, run_smoother
+from reducedkf.filters.compat.record import LOG_OF_NOTHING, Readings
 from reducedkf.filters.inputs import add_control, read_readings, read_state, require_count
-from reducedkf.filters.readings import LOG_OF_NOTHING, Readings
+from reducedkf.filters.runs import Run, run_filter, run_smoother
 from reducedkf.filters.spaces import Belief, Motion
-from reducedkf.linalg.checks import whole_number
-from reducedkf.linalg.covariance import as_covariance
+from reducedkf.linalg.checks import is_number, whole_number
+from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.operators import as_operator
-from reducedkf.linalg.structured import is_number
 from reducedkf.subspace.subspace import Subspace
 
 

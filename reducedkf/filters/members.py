@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.callbacks.maps import StateMap
 from reducedkf.core.ensemble import anomalies, principal_axes
-from reducedkf.core.maps import StateMap
 from reducedkf.filters.randomness import Source, generator
 from reducedkf.filters.spaces import Belief, Space
 from reducedkf.filters.spaces.full import FullSpace

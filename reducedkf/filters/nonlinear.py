@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.callbacks.measurement import Measurement
+from reducedkf.callbacks.workers import Workers
 from reducedkf.core.mcmc import Chain, sample_chain
-from reducedkf.core.nonlinear import find_mode
-from reducedkf.core.workers import Workers
+from reducedkf.core.posterior import find_mode
 from reducedkf.filters.base import Filter
-from reducedkf.filters.measurement import Measurement
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.readings import Readings
 from reducedkf.filters.spaces import Belief
 from reducedkf.linalg.checks import whole_number
 

@@ -15,11 +15,11 @@ import numpy as np
 from scipy.linalg.blas import dasum, ddot, dgemm, dgemv, dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
+from reducedkf.callbacks.maps import one_output, require_finite_output
+from reducedkf.core.dense import PLAIN_SHARPNESS
 from reducedkf.core.innovation import WhitenedInnovation
-from reducedkf.core.maps import one_output, require_finite_output
-from reducedkf.core.textbook import PLAIN_SHARPNESS
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.inputs import as_tuple, require_count, require_jacobian
-from reducedkf.filters.readings import Readings
 from reducedkf.filters.spaces import Belief
 from reducedkf.filters.spaces.full import FullSpace
 from reducedkf.linalg.checks import FLOAT

@@ -1,6 +1,7 @@
 """Checks that turn what users pass into real, finite arrays."""
 
 import math
+import numbers
 import operator
 from typing import Any
 
@@ -8,6 +9,11 @@ import numpy as np
 from scipy.linalg.blas import dasum
 
 FLOAT = np.dtype(np.float64)
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number, bare or in a 0-d array."""
+    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
 
 def real_array(value: Any, name: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""One interface for every form of P, Q and R, and the one function that converts to it."""
+"""One interface for every form of P, Q and R, with its diagonal, dense and sparse forms."""
 
 import math
 from abc import abstractmethod
@@ -6,14 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
-from reducedkf.linalg.checks import read_only, real_array, require_finite, require_real
+from reducedkf.linalg.checks import read_only, require_finite
 from reducedkf.linalg.definite import (
     checked_cholesky,
     checked_sparse_cholesky,
-    require_variances,
     symmetric,
 )
 from reducedkf.linalg.factor import (
@@ -27,7 +24,7 @@ from reducedkf.linalg.factor import (
 )
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
-from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
+from reducedkf.linalg.structured import StructuredMatrix
 
 
 class Covariance(Shared, StructuredMatrix):
@@ -294,62 +291,6 @@ class ScaledCovariance(Covariance):
 
     def scaled(self, factor: float) -> Covariance:
         return self._base.scaled(self._factor * scale_factor(factor))
-
-
-def as_covariance(value: Any, size: int, name: str) -> Covariance:
-    """Check a number, vector, array, sparse or structured matrix, and take a snapshot of it."""
-    if type(value) is not np.ndarray:
-        if isinstance(value, Covariance):
-            _require_square(value.shape, size, name)
-            return value
-        if isinstance(value, MutableMatrix):
-            _require_square(value.shape, size, name)
-            return as_covariance(value.contents(), size, name)
-        if sparse.issparse(value):
-            return _from_sparse(value, size, name)
-        if isinstance(value, LinearOperator):
-            raise TypeError(
-                f"{name} must be a number, vector, array, sparse matrix or structured covariance, "
-                "got a LinearOperator, which offers no inverse. Try LowRankPlusDiagonal."
-            )
-    array = real_array(value, name)
-    if array.ndim < 2:
-        return as_diagonal(array, size, name)
-    _require_square(array.shape, size, name)
-    if np.count_nonzero(array) == np.count_nonzero(array.diagonal()):
-        return as_diagonal(array.diagonal(), size, name)
-    return DenseCovariance(array.copy(), name)
-
-
-def _from_sparse(value: Any, size: int, name: str) -> Covariance:
-    _require_square(value.shape, size, name)
-    require_real(value, name)
-    matrix = sparse.csr_matrix(value, dtype=float, copy=True)
-    require_finite(matrix.data, f"The stored entries of {name}")
-    variances = matrix.diagonal()
-    if matrix.count_nonzero() == np.count_nonzero(variances):
-        return as_diagonal(variances, size, name)
-    return SparseCovariance(matrix, name)
-
-
-def as_diagonal(variances: np.ndarray, size: int, name: str) -> DiagonalCovariance:
-    """Check one variance for all entries, or one for each."""
-    if variances.shape not in ((), (size,)):
-        raise _wrong_shape(variances.shape, size, name)
-    variances = require_variances(require_finite(variances, name), name)
-    return DiagonalCovariance(variances if variances.ndim else float(variances), size)
-
-
-def _require_square(shape: tuple[int, ...], size: int, name: str) -> None:
-    if shape != (size, size):
-        raise _wrong_shape(shape, size, name)
-
-
-def _wrong_shape(shape: tuple[int, ...], size: int, name: str) -> ValueError:
-    return ValueError(
-        f"{name} must have shape {(size, size)}, got {shape}. A number (times the identity) or "
-        f"a vector of {size} variances will do too."
-    )
 
 
 def scale_factor(factor: float) -> float:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from reducedkf.linalg.checks import read_only, real_array, require_finite
-from reducedkf.linalg.covariance import Covariance, DenseCovariance, as_diagonal
+from reducedkf.linalg.conversion import as_diagonal
+from reducedkf.linalg.covariance import Covariance, DenseCovariance
 from reducedkf.linalg.factor import lower_root, row_squares
 
 

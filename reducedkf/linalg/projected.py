@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
-from reducedkf.linalg.covariance import Covariance, as_covariance, scale_factor
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance, scale_factor
 from reducedkf.linalg.factor import row_blocks, row_squares
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.linalg.arraylike import DenseOnRequest
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.limit import require_room
-from reducedkf.linalg.structured import DenseOnRequest, StructuredMatrix
+from reducedkf.linalg.structured import StructuredMatrix
 
 _CHEAP_WAYS = "Index one step, as in covariances[k].diagonal(), or one entry: covariances[:, i, j]."
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from reducedkf.linalg.covariance import Covariance, DiagonalCovariance, as_covariance
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
 from reducedkf.linalg.factor import EPS
-from reducedkf.linalg.krylov import Eigenpairs, dense_eigenpairs, leading_eigenpairs
 from reducedkf.linalg.operators import Operator, as_operator
 from reducedkf.subspace.components import Components, Wanted, with_fixed_signs
+from reducedkf.subspace.krylov import Eigenpairs, dense_eigenpairs, leading_eigenpairs
 from reducedkf.warn import warn
 
 _DENSE_SIDE = 1000

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.covariance import Covariance, ScaledCovariance
-from reducedkf.subspace.grid import Grid
 
 
 class Fit(Covariance):

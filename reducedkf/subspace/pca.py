@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from reducedkf.linalg.factor import EPS, qr_root, row_squares, running_root, squared_norm
-from reducedkf.linalg.krylov import dense_eigenpairs, leading_eigenpairs
 from reducedkf.progress import progress_bar
 from reducedkf.subspace.components import Components, Wanted, with_fixed_signs
+from reducedkf.subspace.krylov import dense_eigenpairs, leading_eigenpairs
 from reducedkf.subspace.snapshots import Snapshots
 
 _EXACT_WORK = 2e8

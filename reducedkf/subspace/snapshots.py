@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.grid import Grid, Labels, is_labelled, labels_of
 from reducedkf.linalg.checks import real_array, require_finite, require_real
-from reducedkf.subspace.grid import Grid, Labels, is_labelled, labels_of
 from reducedkf.subspace.storage import cuts, gather, shared_mapping, spool
 
 _TILE_ENTRIES = 2**23

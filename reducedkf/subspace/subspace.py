@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.labelled.grid import Grid, grid_from_arrays, grid_to_arrays
 from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
 from reducedkf.linalg.factor import lower_root, row_squares
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.eigen import leading_components
-from reducedkf.subspace.grid import Grid, grid_from_arrays, grid_to_arrays
 from reducedkf.subspace.pca import Sample, outside_variance, principal_components
 from reducedkf.subspace.snapshots import Snapshots
 

@@ -11,8 +11,8 @@ from oracles import assert_close, random_covariance, seeds, skewed_basis
 from scipy import sparse
 
 from reducedkf import LowRankPlusDiagonal
-from reducedkf.linalg.covariance import as_covariance
-from reducedkf.linalg.editable import EditableMatrix
+from reducedkf.filters.compat.editable import EditableMatrix
+from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.factor import (
     blocked_cholesky,
     invert_lower,

@@ -17,8 +17,7 @@ from scipy.linalg import circulant
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from reducedkf import LowRankPlusDiagonal, ReducedKalmanFilter, Subspace
-from reducedkf.linalg import krylov
-from reducedkf.subspace import eigen
+from reducedkf.subspace import eigen, krylov
 
 BASIS = np.array([[2.0, 1.0], [0.0, 1.0], [1.0, 0.0]])
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from reducedkf.core.analysis import Analysis, Inverse, Sensors, analyse, analyse_with_inverse
-from reducedkf.core.forecast import Forecast
 from reducedkf.core.innovation import Innovation
-from reducedkf.linalg.covariance import Covariance, as_covariance
+from reducedkf.core.projection import Forecast
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.memo import LARGE, Memo, Same, Watch, covariance_fingerprint, fingerprint

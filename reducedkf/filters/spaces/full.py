@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from reducedkf.core import textbook
+from reducedkf.core import dense as textbook
 from reducedkf.core.analysis import Inverse
-from reducedkf.core.forecast import Forecast
 from reducedkf.core.innovation import Innovation
+from reducedkf.core.projection import Forecast
 from reducedkf.filters.spaces.base import Belief, Motion, Space
 from reducedkf.linalg.checks import require_finite
-from reducedkf.linalg.covariance import Covariance, as_covariance
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import (
     SMALL,
     blocked_cholesky,

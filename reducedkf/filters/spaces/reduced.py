@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from reducedkf.core.ensemble import sign_reference
-from reducedkf.core.forecast import Forecast, projection_for
+from reducedkf.core.projection import Forecast, projection_for
+from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.filters.spaces.base import Belief, Motion, Space
-from reducedkf.linalg.covariance import Covariance, as_covariance
-from reducedkf.linalg.editable import EditableMatrix
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import lower_root, squared_norm
 from reducedkf.linalg.memo import Memo, Same, covariance_fingerprint, random_weights
 from reducedkf.linalg.operators import Operator, as_operator, blocks_of

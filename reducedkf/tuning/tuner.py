@@ -10,16 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.search import search
-from reducedkf.core.workers import Workers
+from reducedkf.callbacks.workers import Workers
 from reducedkf.filters.base import Filter
 from reducedkf.filters.watchdog import muted
 from reducedkf.linalg.checks import real_array, whole_number
 from reducedkf.progress import progress_bar
-from reducedkf.replay import Replay, Step
+from reducedkf.tuning.replay import Replay, Step
+from reducedkf.tuning.search import search
 from reducedkf.warn import warn
-
-__all__ = ["Trial", "Tuning", "tune"]
 
 Params = dict[str, Any]
 Box = dict[str, tuple[float, float]]

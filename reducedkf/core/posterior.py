@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reducedkf.callbacks.maps import NonFiniteOutput
 from reducedkf.core.analysis import Analysis, Sensors, analyse
-from reducedkf.core.maps import NonFiniteOutput
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import lower_root, row_squares, squared_norm
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from reducedkf.filters.base import Filter
-from reducedkf.filters.history import as_steps
+from reducedkf.filters.compat.record import Readings
 from reducedkf.filters.inputs import read_readings
-from reducedkf.filters.readings import Readings
+from reducedkf.filters.runs import as_steps
 from reducedkf.linalg.checks import whole_number
 
 Step = Callable[[Any, Any], Any]

@@ -14,7 +14,7 @@ import numpy as np
 
 from reducedkf.linalg.factor import invert_lower, log_determinant, qr_root, squared_norm
 from reducedkf.linalg.geometry import distances
-from reducedkf.subspace.kernels import Kernel
+from reducedkf.subspace.kernel.correlations import Kernel
 
 EXACT_POINTS = 1000
 _FIRST_POINTS, _CONDITIONALS, _NEIGHBOURS = 300, 4000, 30

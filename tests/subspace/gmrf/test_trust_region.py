@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
-from reducedkf.subspace.trust_region import minimise
+from reducedkf.subspace.gmrf.trust_region import minimise
 
 
 class Rosenbrock:

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.residuals import Part, Splitter
 from reducedkf.filters.base import Filter
 from reducedkf.filters.watchdog import muted
 from reducedkf.progress import progress_bar
-from reducedkf.replay import Replay, Step
-
-__all__ = ["Diagnosis", "Innovations", "diagnose"]
+from reducedkf.tuning.replay import Replay, Step
+from reducedkf.tuning.residuals import Part, Splitter
 
 _LAGS = 10
 # A fault must be beyond chance, at this level, and also large enough to matter.

@@ -23,8 +23,8 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 
 from reducedkf.linalg.sparse import SparseCholesky
-from reducedkf.subspace.elements import Elements
-from reducedkf.subspace.trust_region import Operator
+from reducedkf.subspace.gmrf.elements import Elements
+from reducedkf.subspace.gmrf.trust_region import Operator
 
 # Snapshots are worked through this many at a time, which bounds the temporaries.
 _BATCH = 32

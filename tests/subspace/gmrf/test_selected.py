@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from reducedkf.linalg.dissection import dissect
-from reducedkf.linalg.selected import SelectedInverse
-from reducedkf.subspace.elements import assemble
-from reducedkf.subspace.mesh import Mesh
+from reducedkf.subspace.gmrf.dissection import dissect
+from reducedkf.subspace.gmrf.elements import assemble
+from reducedkf.subspace.gmrf.mesh import Mesh
+from reducedkf.subspace.gmrf.selected import SelectedInverse
 
 
 @given(

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.differences import differences
-from reducedkf.core.workers import Workers
+from reducedkf.callbacks.differences import differences
+from reducedkf.callbacks.workers import Workers
 from reducedkf.linalg.checks import FLOAT, all_finite, real_array
 from reducedkf.linalg.factor import transposed
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reducedkf.linalg.dissection import Level
+from reducedkf.subspace.gmrf.dissection import Level
 
 
 class SelectedInverse:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from reducedkf.labelled.placement import Axis, place_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
-from reducedkf.subspace.placement import Axis, place_sensors
 
 
 class Coordinate(NamedTuple):

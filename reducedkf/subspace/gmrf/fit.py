@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import (
     positive_number,
     real_array,
@@ -14,13 +15,12 @@ from reducedkf.linalg.checks import (
     whole_number,
 )
 from reducedkf.linalg.sparse import SparseCholesky
-from reducedkf.subspace.elements import Elements, assemble
 from reducedkf.subspace.fit import Fit
-from reducedkf.subspace.gmrf_posterior import Likelihood, Posterior, Prior, matern_root
-from reducedkf.subspace.grid import Grid
-from reducedkf.subspace.mesh import Mesh
+from reducedkf.subspace.gmrf.elements import Elements, assemble
+from reducedkf.subspace.gmrf.mesh import Mesh
+from reducedkf.subspace.gmrf.posterior import Likelihood, Posterior, Prior, matern_root
+from reducedkf.subspace.gmrf.trust_region import minimise
 from reducedkf.subspace.snapshots import read_snapshots
-from reducedkf.subspace.trust_region import minimise
 from reducedkf.warn import warn
 
 

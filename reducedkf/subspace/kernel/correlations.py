@@ -9,8 +9,8 @@ from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.covariance import Covariance, DenseCovariance
 from reducedkf.linalg.factor import row_blocks, row_squares
 from reducedkf.linalg.geometry import distances
-from reducedkf.linalg.krylov import dense_eigenpairs
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
+from reducedkf.subspace.krylov import dense_eigenpairs
 
 # From distance / length to the correlation, and to its derivative in log length.
 Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

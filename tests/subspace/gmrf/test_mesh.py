@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
-from reducedkf.subspace.elements import assemble
-from reducedkf.subspace.mesh import Mesh
+from reducedkf.subspace.gmrf.elements import assemble
+from reducedkf.subspace.gmrf.mesh import Mesh
 
 SQUARE = [[0, 0], [1, 0], [0, 1], [1, 1]]
 

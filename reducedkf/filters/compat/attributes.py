@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.memo import fingerprint
-from reducedkf.linalg.structured import is_number
 from reducedkf.subspace.subspace import Subspace
 
 

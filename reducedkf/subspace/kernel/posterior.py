@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize
 
 from reducedkf.linalg.checks import positive_number, require_choice
 from reducedkf.progress import progress_bar
-from reducedkf.subspace.kernel_likelihood import KernelLikelihood
+from reducedkf.subspace.kernel.likelihood import KernelLikelihood
 
 NAMES = ("variance", "length_scale", "nugget")
 # The least nugget, as a part of the data's variance. Tied to the kernel's variance, it would drag

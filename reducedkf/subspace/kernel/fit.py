@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import positive_number, require_choice, whole_number
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.geometry import locations, on_sphere, rolled_up
 from reducedkf.subspace.fit import Fit
-from reducedkf.subspace.grid import Grid
-from reducedkf.subspace.kernel_likelihood import KernelLikelihood
-from reducedkf.subspace.kernel_posterior import KernelPosterior, maximise, read_priors
-from reducedkf.subspace.kernels import KERNELS, exact_covariance, landmark_covariance
+from reducedkf.subspace.kernel.correlations import KERNELS, exact_covariance, landmark_covariance
+from reducedkf.subspace.kernel.likelihood import KernelLikelihood
+from reducedkf.subspace.kernel.posterior import KernelPosterior, maximise, read_priors
 from reducedkf.subspace.snapshots import read_snapshots
 from reducedkf.warn import warn
 

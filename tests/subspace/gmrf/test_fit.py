@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import Delaunay
 
-from reducedkf.subspace.elements import assemble
-from reducedkf.subspace.gmrf import fit_gmrf
-from reducedkf.subspace.gmrf_posterior import Likelihood, Posterior, Prior, matern_root
-from reducedkf.subspace.mesh import Mesh
+from reducedkf.subspace.gmrf.elements import assemble
+from reducedkf.subspace.gmrf.fit import fit_gmrf
+from reducedkf.subspace.gmrf.mesh import Mesh
+from reducedkf.subspace.gmrf.posterior import Likelihood, Posterior, Prior, matern_root
 from reducedkf.subspace.subspace import Subspace
 
 each_alpha = pytest.mark.parametrize("alpha", [1, 2, 3, 4])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.maps import StateMap, one_output, require_finite_output
-from reducedkf.core.nonlinear import Posterior
+from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
+from reducedkf.core.posterior import Posterior
 from reducedkf.filters.inputs import require_count, require_jacobian
 from reducedkf.filters.spaces import Belief, Space
 from reducedkf.linalg.operators import as_operator, is_matrix

@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from reducedkf.linalg.dissection import Level, dissect
-from reducedkf.linalg.selected import SelectedInverse
-from reducedkf.subspace.mesh import Mesh, cell_geometry
+from reducedkf.subspace.gmrf.dissection import Level, dissect
+from reducedkf.subspace.gmrf.mesh import Mesh, cell_geometry
+from reducedkf.subspace.gmrf.selected import SelectedInverse
 
 
 @dataclass(frozen=True, eq=False)

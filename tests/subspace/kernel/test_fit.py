@@ -13,9 +13,9 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal, norm
 
 from reducedkf import ReducedKalmanFilter, Subspace, fit_kernel
-from reducedkf.subspace import kernel_likelihood
-from reducedkf.subspace.kernel_posterior import KernelPosterior, read_priors
-from reducedkf.subspace.kernels import KERNELS
+from reducedkf.subspace.kernel import likelihood as kernel_likelihood
+from reducedkf.subspace.kernel.correlations import KERNELS
+from reducedkf.subspace.kernel.posterior import KernelPosterior, read_priors
 
 SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 POINTS = np.random.default_rng(0).uniform(0, 10, (150, 2))

@@ -1,0 +1,1 @@
+"""Running the user's functions: checked calls, finite differences and executors."""

@@ -1,0 +1,1 @@
+"""What filterpy's programs rely on, kept apart from the filters' own logic."""

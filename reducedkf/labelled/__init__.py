@@ -1,0 +1,1 @@
+"""Data with labels: grids, their coordinates, and sensors placed on them."""

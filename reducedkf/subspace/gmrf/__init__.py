@@ -1,0 +1,1 @@
+"""Gaussian Markov random fields, with the numerics that only they use."""

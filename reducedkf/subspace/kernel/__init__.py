@@ -1,0 +1,1 @@
+"""Stationary kernels, with the numerics that only they use."""
