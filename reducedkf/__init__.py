@@ -4,28 +4,37 @@ Without a subspace, each filter is the textbook one that filterpy has. With one,
 Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
 """
 
+from reducedkf import legacy as _legacy  # noqa: F401 (lets old pickles load)
+from reducedkf.core.mcmc import Chain
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.filters.watchdog import DivergenceWarning
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.protocols import Model, ObservationOperator
-from reducedkf.static import solve_static
-from reducedkf.subspace.gmrf.fit import fit_gmrf
+from reducedkf.static import StaticSolution, solve_static
+from reducedkf.subspace.gmrf.fit import GMRFFit, fit_gmrf
 from reducedkf.subspace.gmrf.mesh import Mesh
-from reducedkf.subspace.kernel.fit import fit_kernel
+from reducedkf.subspace.kernel.fit import KernelFit, fit_kernel
 from reducedkf.subspace.subspace import Subspace
-from reducedkf.tuning.diagnostics import diagnose
-from reducedkf.tuning.tuner import tune
+from reducedkf.tuning.diagnostics import Diagnosis, Innovations, diagnose
+from reducedkf.tuning.tuner import Trial, Tuning, tune
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chain",
     "DenseLimitError",
+    "Diagnosis",
     "DivergenceWarning",
+    "GMRFFit",
     "GaspariCohn",
+    "Grid",
+    "Innovations",
+    "KernelFit",
     "LowRankPlusDiagonal",
     "Mesh",
     "Model",
@@ -33,7 +42,10 @@ __all__ = [
     "ReducedEKF",
     "ReducedEnKF",
     "ReducedKalmanFilter",
+    "StaticSolution",
     "Subspace",
+    "Trial",
+    "Tuning",
     "dense_limit",
     "diagnose",
     "fit_gmrf",

@@ -1,24 +1,48 @@
 """Static inverse problems: one set of readings, and the subspace as the prior."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from reducedkf.callbacks.measurement import Measurement
-from reducedkf.core.analysis import Analysis, Sensors, analyse
+from reducedkf.core.algorithms import extended_analysis
+from reducedkf.core.analysis import update
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
 from reducedkf.core.mcmc import Chain, sample_chain
-from reducedkf.core.posterior import find_mode
-from reducedkf.filters.inputs import read_readings
+from reducedkf.core.posterior import Posterior, find_mode
+from reducedkf.filters.engines import ReducedEngine
+from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.spaces import Space, choose_space
 from reducedkf.linalg.checks import whole_number
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.operators import is_matrix
+from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
+from reducedkf.typing import CovarianceLike, ObservationLike, ReadingsLike, Seed
 from reducedkf.warn import warn
 
 
-class StaticSolution:
+class StaticProblem(Versioned):
+    """A prior and the readings of its `forward` map. A call gives their exact posterior."""
+
+    def __init__(
+        self, subspace: Subspace, forward: ObservationLike, z: np.ndarray, R: Covariance
+    ) -> None:
+        self.forward, self.z, self.R = forward, z, R
+        self.engine = ReducedEngine(subspace, "precision", "forecast")
+
+    def prior(self) -> Gaussian:
+        basis = self.engine.basis
+        return Gaussian(self.engine.subspace.mean, basis, basis.change)
+
+    def measurement(self) -> Measurement:
+        return Measurement(*read_readings(self.z), self.R, self.engine, self.forward, "forward")
+
+    def __call__(self) -> Posterior:
+        return Posterior(self.prior(), self.measurement())
+
+
+class StaticSolution(Versioned):
     """A Gaussian posterior: exact for a linear forward map, else the Laplace approximation.
 
     Attributes
@@ -34,25 +58,43 @@ class StaticSolution:
     """
 
     def __init__(
-        self, subspace: Subspace, space: Space, problem: Any, analysis: Analysis, converged: bool
+        self, problem: StaticProblem, posterior: Gaussian, innovation: Innovation, converged: bool
     ) -> None:
-        self.mean, belief, innovation = space.conclude(subspace.mean, analysis)
-        self.covariance = belief.P
-        self.coordinates = space.frame.in_given_block(analysis.mean)
-        root = space.frame.in_given_block(analysis.root)
+        subspace, basis = problem.engine.subspace, posterior.basis
+        self.mean = posterior.mean
+        self.covariance = problem.engine.display.show(posterior).P
+        self.coordinates = basis.in_given_block(basis.coordinates(posterior.mean - subspace.mean))
+        root = basis.in_given_block(posterior.root)
         self.coordinate_covariance = root.dot(root.T)
         self.log_likelihood = innovation.log_likelihood()
         self.converged = converged
         self._subspace, self._problem = subspace, problem
 
     def std(self) -> np.ndarray:
-        """The (d,) standard deviations."""
+        """The standard deviation of each entry.
+
+        Returns
+        -------
+        (d,) array
+        """
         return np.sqrt(self.covariance.diagonal())
 
-    def sample_posterior(self, n: int = 2000, *, rng: Any = None, progress: bool = False) -> Chain:
-        """`n` MCMC draws from the exact posterior, Gaussian or not."""
-        subspace = self._subspace
-        return sample_chain(self._problem(), subspace.mean, subspace, n, generator(rng), progress)
+    def sample_posterior(self, n: int = 2000, *, rng: Seed = None, progress: bool = False) -> Chain:
+        """Draw by MCMC from the exact posterior, Gaussian or not.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        rng : seed or numpy.random.Generator, optional
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Chain
+        """
+        return sample_chain(self._problem(), self._subspace.basis, n, generator(rng), progress)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -60,7 +102,12 @@ class StaticSolution:
 
 
 def solve_static(
-    subspace: Subspace, forward: Any, y: Any, R: Any = 1.0, *, iterations: int = 100
+    subspace: Subspace,
+    forward: ObservationLike,
+    y: ReadingsLike,
+    R: CovarianceLike = 1.0,
+    *,
+    iterations: int = 100,
 ) -> StaticSolution:
     """The posterior of x, given y = forward(x) + N(0, R) and x ~ N(subspace.mean, basis basis').
 
@@ -74,8 +121,13 @@ def solve_static(
     y : (m,) array
         A reading that is None, NaN or masked is left out.
     R : number, vector of variances, array, sparse matrix or structured covariance
+        The readings' noise.
     iterations : int
         The most Gauss-Newton steps. If they do not suffice, a warning says so.
+
+    Returns
+    -------
+    StaticSolution
 
     Examples
     --------
@@ -86,20 +138,13 @@ def solve_static(
     if not isinstance(subspace, Subspace):
         raise TypeError(f"subspace must be a Subspace, got {type(subspace).__name__}.")
     iterations = whole_number(iterations, "iterations", 1)
-    z, observed = read_readings(y, "y")
-    if observed is not None and not len(observed):
+    z, present = read_readings(y, "y")
+    if none_present(present):
         raise ValueError("y must hold at least one reading, got none that is not missing.")
-    space = choose_space(subspace.dim, subspace, "precision", "forecast")
-    prior = space.publish(space.frame.change)
-    measurement = Measurement(z, observed, forward, "forward")
-    problem = partial(
-        measurement.posterior, space, subspace.mean, prior, space.noise(R, len(z), None)
-    )
+    problem = StaticProblem(subspace, forward, z, as_covariance(R, len(z), "R"))
     if is_matrix(forward):
-        residual, HV = measurement.linearise(space, subspace.mean, prior)
-        sensors = Sensors(measurement.seen(HV), space.noise(R, len(z), observed))
-        analysis = analyse(prior.root, sensors, measurement.seen(residual))
-        return StaticSolution(subspace, space, problem, analysis, True)
+        posterior, innovation = extended_analysis(problem.prior(), problem.measurement(), update)
+        return StaticSolution(problem, posterior, innovation, True)
     mode = find_mode(problem(), iterations)
     if not mode.converged:
         warn(
@@ -107,4 +152,4 @@ def solve_static(
             "`iterations`, and check that `forward` is smooth and any `tangent` of it is right.",
             RuntimeWarning,
         )
-    return StaticSolution(subspace, space, problem, mode.analysis, mode.converged)
+    return StaticSolution(problem, mode.estimate, mode.innovation, mode.converged)

@@ -9,7 +9,8 @@ import numpy as np
 
 from reducedkf.callbacks.differences import differences
 from reducedkf.callbacks.workers import Workers
-from reducedkf.linalg.checks import FLOAT, all_finite, real_array
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
 from reducedkf.linalg.factor import transposed
 
 _SERIAL = Workers()
@@ -86,13 +87,9 @@ class StateMap:
         del states
         return outputs[0].copy(), (outputs[1:] - outputs[0]).T
 
-    def linearise(
-        self, x: np.ndarray, directions: np.ndarray, spread: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """f(x), and the derivative at x along each column of the (d, k) `directions`.
-
-        `spread` is x's standard deviation. With x, it sizes the differences.
-        """
+    def linearise(self, state: Gaussian, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """f at the mean, and its derivative there along each column of the (d, k) `directions`."""
+        x, spread = state.mean, state.spread()
         count = directions.shape[1]
         width = count if self._workers.executor else max(_BATCH_ENTRIES // len(x), 1)
         value, images = None, np.empty(0)
@@ -132,10 +129,6 @@ def require_finite_output(outputs: np.ndarray, name: str) -> np.ndarray:
             "estimate or its spread has left the range where it is stable."
         )
     return outputs
-
-
-class NonFiniteOutput(ValueError):
-    """The user's function returned NaN or infinity."""
 
 
 def _returned(value: Any, name: str) -> Any:

@@ -1,118 +1,138 @@
 """One step's readings of a nonlinear function of the state, as the EKF and the EnKF take them."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
-from reducedkf.core.posterior import Posterior
-from reducedkf.filters.inputs import require_count, require_jacobian
-from reducedkf.filters.spaces import Belief, Space
+from reducedkf.core.analysis import Readings
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.propagate import Matrix, Product, Propagated, by_matrix
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.operators import as_operator, is_matrix
+from reducedkf.typing import CovarianceLike, MatrixLike
 
 
+class Checks(Protocol):
+    """Turns the user's matrices into those that the algebra takes."""
+
+    def observation(self, H: MatrixLike, size: int, name: str) -> Matrix: ...
+
+    def noise(self, R: CovarianceLike, size: int) -> Covariance: ...
+
+
+@dataclass
 class Measurement:
-    """The readings `z`, with the function h that predicts them.
+    """The readings `z` and their noise `R`, with the function h that predicts them."""
 
-    Parameters
-    ----------
-    z, observed
-        As `read_readings` gives them.
-    h, name, args
-        A matrix, an observation operator or a one-state function; what errors call it; and the
-        function's further arguments.
-    shape : tuple, optional
-        The shape in which filterpy's `Hx` and `HJacobian` get a state. Others get it flat.
-    jacobian : (function, tuple), optional
-        filterpy's `HJacobian` and its arguments. By default h is differentiated.
-    residual : function
-        filterpy's `residual(z, h(x))`.
-    """
+    z: np.ndarray
+    present: np.ndarray | None
+    R: CovarianceLike
+    checks: Checks
+    # A matrix, an observation operator or a one-state function; and what errors call it.
+    h: Any
+    name: str
+    args: tuple[object, ...] = ()
+    # The shape in which filterpy's `Hx` and `HJacobian` get a state. Others get it flat.
+    shape: tuple[int, ...] = (-1,)
+    # filterpy's `HJacobian` and its arguments. Without it, h is differentiated.
+    jacobian: tuple[Callable[..., Any], tuple[object, ...]] | None = None
+    # filterpy's `residual(z, h(x))`.
+    subtract: Callable[..., Any] = np.subtract
 
-    def __init__(
-        self,
-        z: np.ndarray,
-        observed: np.ndarray | None,
-        h: Any,
-        name: str,
-        args: tuple[Any, ...] = (),
-        shape: tuple[int, ...] = (-1,),
-        jacobian: tuple[Callable[..., Any], tuple[Any, ...]] | None = None,
-        residual: Callable[..., Any] = np.subtract,
-    ) -> None:
-        self.z, self.observed = z, observed
-        self._h, self._name, self._args, self._shape = h, name, args, shape
-        self._jacobian, self._residual = jacobian, residual
-        self._takes_shape = name == "Hx" and callable(h) and not hasattr(h, "observe")
-        # The shape in which `residual` gets its arguments: that of h's own result.
-        self._layout: tuple[int, ...] = (-1, *shape[1:])
+    def __post_init__(self) -> None:
+        self._takes_shape = (
+            self.name == "Hx" and callable(self.h) and not hasattr(self.h, "observe")
+        )
+        # The shape in which `subtract` gets its arguments: that of h's own result.
+        self._layout: tuple[int, ...] = (-1, *self.shape[1:])
+
+    def linearise(self, state: Gaussian) -> tuple[Propagated, Readings]:
+        """The estimate as h's tangent sees it, and the readings to compare that with.
+
+        Both are relative to h(x), since the user's `subtract` is what compares the two.
+        """
+        seen = self._propagate(state)
+        y = self._residual(seen.mean)
+        if self.jacobian is not None and isinstance(seen.images, Product):
+            require_jacobian(seen.images.matrix.shape, len(y))
+        readings = Readings(y, self.present, self.checks.noise(self.R, len(y)))
+        return seen._replace(mean=np.zeros(len(y))), readings
+
+    def residuals(self, states: np.ndarray) -> np.ndarray:
+        """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""
+        if is_matrix(self.h):
+            predicted = as_operator(self.h, None, states.shape[1], self.name).dot(states.T).T
+        else:
+            predicted = self._map(states)
+        if self.subtract is np.subtract:
+            residuals = self._residual(predicted)
+        else:
+            residuals = np.array([self._residual(row) for row in predicted])
+        return residuals if self.present is None else residuals[:, self.present]
+
+    def noise(self, x: np.ndarray) -> Covariance:
+        """R for those residuals. The user's `subtract` may give fewer than there are readings."""
+        if self.present is not None:
+            return self.checks.noise(self.R, len(self.z)).subset(self.present)
+        plain = self.subtract is np.subtract
+        count = len(self.z) if plain else self.residuals(x[None, :].copy()).shape[1]
+        return self.checks.noise(self.R, count)
+
+    def _propagate(self, state: Gaussian) -> Propagated:
+        x = state.mean
+        if is_matrix(self.h):
+            return by_matrix(self.checks.observation(self.h, len(x), self.name), state)
+        if self.jacobian is None:
+            return Propagated(state, *self._map.linearise(state, state.axes()))
+        function, args = self.jacobian
+        given = function(x.reshape(self.shape).copy(), *args)
+        H = self.checks.observation(given, len(x), "HJacobian")
+        if self._takes_shape:
+            predicted = one_output(self._shaped_call(x.copy(), *self.args), self.name, None)
+            require_finite_output(predicted, self.name)
+        else:
+            predicted = self._map.at(x)
+        return Propagated(state, predicted, Product(H, state.basis))
 
     @cached_property
     def _map(self) -> StateMap:
-        h = self._shaped_call if self._takes_shape else self._h
-        return StateMap(h, "observe", self._name, None, args=self._args)
+        h = self._shaped_call if self._takes_shape else self.h
+        return StateMap(h, "observe", self.name, None, args=self.args)
 
-    def _shaped_call(self, x: np.ndarray, *args: Any) -> Any:
-        result = self._h(x.reshape(self._shape), *args)
+    def _shaped_call(self, x: np.ndarray, *args: object) -> Any:
+        result = self.h(x.reshape(self.shape), *args)
         self._layout = np.shape(result) or (1,)
         return result
 
-    def linearise(self, space: Space, x: np.ndarray, belief: Belief) -> tuple[np.ndarray, Any]:
-        """The residual at x, with NaN for a missing reading, and H V there."""
-        if is_matrix(self._h):
-            H = space.observation(self._h, len(x), self._name)
-            return self._subtract(H.dot(x)), space.restrict(H)
-        if self._jacobian is None:
-            predicted, HV = self._map.linearise(x, space.axes(len(x)), space.spread(belief))
-            return self._subtract(predicted), HV
-        function, args = self._jacobian
-        H = space.observation(function(x.reshape(self._shape).copy(), *args), len(x), "HJacobian")
-        if self._takes_shape:
-            predicted = one_output(self._shaped_call(x.copy(), *self._args), self._name, None)
-            y = self._subtract(require_finite_output(predicted, self._name))
-        else:
-            y = self._subtract(self._map.at(x))
-        require_jacobian(H.shape, len(y))
-        return y, space.restrict(H)
-
-    def residuals(self, states: np.ndarray) -> np.ndarray:
-        """The (n, observed) residuals of (n, d) states, which may be overwritten."""
-        if is_matrix(self._h):
-            predicted = as_operator(self._h, None, states.shape[1], self._name).dot(states.T).T
-        else:
-            predicted = self._map(states)
-        if self._residual is np.subtract:
-            return self.seen(self._subtract(predicted).T).T
-        return np.array([self.seen(self._subtract(row)) for row in predicted])
-
-    def seen(self, rows: np.ndarray) -> np.ndarray:
-        """The rows of the sensors that reported."""
-        return rows if self.observed is None else rows[self.observed]
-
-    def posterior(self, space: Space, x: np.ndarray, belief: Belief, R: Any) -> Posterior:
-        """The exact posterior of the coordinates around x."""
-        expand = space.frame.expand
-
-        def linearise(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            y, HV = self.linearise(space, x + expand(coordinates), belief)
-            return self.seen(y), self.seen(HV)
-
-        size = len(self.residuals(x[None, :].copy())[0]) if self.observed is None else len(self.z)
-        noise = space.noise(R, size, self.observed)
-        return Posterior(space.root(belief), noise, partial(self._around, x, expand), linearise)
-
-    def _around(self, x: np.ndarray, expand: Any, coordinates: np.ndarray) -> np.ndarray:
-        return self.residuals(x + expand(coordinates.T).T)
-
-    def _subtract(self, predicted: np.ndarray) -> np.ndarray:
+    def _residual(self, predicted: np.ndarray) -> np.ndarray:
         z = self.z
-        require_count(len(z), predicted.shape[-1], f"what {self._name} gives")
-        if self._residual is np.subtract:
+        require_count(len(z), predicted.shape[-1], f"what {self.name} gives")
+        if self.subtract is np.subtract:
             return z - predicted
         # The user's function never sees a gap: there, the reading equals its prediction.
         arguments = np.where(np.isnan(z), predicted, z), predicted.copy()
-        result = self._residual(*(array.reshape(self._layout) for array in arguments))
-        y = one_output(result, "residual", None if self.observed is None else len(z))
+        result = self.subtract(*(array.reshape(self._layout) for array in arguments))
+        y = one_output(result, "residual", None if self.present is None else len(z))
         return require_finite_output(y.copy(), "residual")
+
+
+def require_count(count: int, expected: int, source: str) -> None:
+    """Refuse a z of `count` values, where `source` calls for another number."""
+    if count != expected:
+        raise ValueError(
+            f"z must have shape ({expected},) or ({expected}, 1) to match {source}, got {count} "
+            "values. Mark a missing reading with NaN or None."
+        )
+
+
+def require_jacobian(shape: tuple[int, ...], count: int) -> None:
+    """Refuse a Jacobian that lacks a row for each of `count` residuals."""
+    if shape[0] != count:
+        raise ValueError(
+            f"HJacobian must return shape {(count, shape[1])}, got {shape}. "
+            "It needs a row for each entry of the residual."
+        )

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from reducedkf.linalg.frame import Shared
+from reducedkf.pickles import Versioned
 
 
-class Workers(Shared):
+class Workers(Shared, Versioned):
     """Runs a function of rows, here or on an executor.
 
     An executor can be neither copied nor pickled: copies share it, and a pickle runs serially.
@@ -24,8 +25,8 @@ class Workers(Shared):
             )
         self.executor = executor
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Workers, ()
+    def __getstate__(self) -> dict[str, None]:
+        return {"executor": None}
 
     def run(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
         """``function(rows)``, one block of rows for each worker. `rows` may be overwritten."""

@@ -1,1 +1,1 @@
-"""Pure functions on arrays: forecast, analysis and smoothing."""
+"""The mathematics, as pure functions with no caches. Start reading at `algorithms`."""

@@ -1,196 +1,129 @@
-"""The analysis in square-root form, for the filters, the smoother and static problems alike.
+"""Step 5 of the paper's algorithms, in square-root form: condition an estimate on readings.
 
 The prior of the coordinates is N(0, A A'), and the residual is y = (H V) alpha + N(0, R).
 In the paper's symbols V is P_r, y is r_k, and A A' is the inverse of P_r' C^-1 P_r.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from reducedkf.core.innovation import (
-    ExplicitInnovation,
-    Innovation,
-    WhitenedInnovation,
-    normaliser,
-)
-from reducedkf.linalg.checks import real_array, require_finite
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation, WhitenedInnovation, normaliser
+from reducedkf.core.propagate import Images, Propagated, whole
+from reducedkf.core.regression import joseph_root, regress, whiten_jointly
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import (
     EPS,
     log_determinant,
     lower_root,
-    pseudo_whitener,
     ridge,
     row_squares,
     squared_norm,
 )
-from reducedkf.linalg.frame import Frame, Shared
+from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.limit import require_room
 
-Inverse = Callable[[np.ndarray], np.ndarray]
+
+class Readings(NamedTuple):
+    """One step's (m,) `values`, with their `noise` R. `present` lists those that are no gap."""
+
+    values: np.ndarray
+    present: np.ndarray | None  # None for all
+    noise: Covariance
+
+    def reported(self, rows: np.ndarray) -> np.ndarray:
+        """Of an array with a row for each sensor, the rows of those that reported."""
+        return rows if self.present is None else rows[self.present]
+
+    def reported_noise(self) -> Covariance:
+        """R for the sensors that reported."""
+        return self.noise if self.present is None else self.noise.subset(self.present)
+
+    def residual(self, seen: Propagated) -> np.ndarray:
+        """y, the readings less their prediction, for the sensors that reported."""
+        return self.reported(self.values - seen.mean)
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """The posterior N(mean, root root') of the coordinates, and the innovation behind it."""
-
-    mean: np.ndarray
-    root: np.ndarray
-    innovation: Innovation
-    # The mean in units of the prior's root: mean = A weights. None when R is singular.
-    weights: np.ndarray | None = None
+Update = Callable[[Gaussian, Propagated, Readings], tuple[Gaussian, Innovation]]
 
 
-class Sensors(Shared):
-    """H V and R, with the work that does not depend on the prior or on the readings."""
+class Sensors:
+    """H V and R, and a few sensors with unit noise that tell as much as all m do.
+
+    `design` is the H V of those few. Nothing here depends on the prior or on the readings.
+    """
 
     def __init__(self, images: np.ndarray, R: Covariance) -> None:
         self.images, self.R = images, R
+        self.design = white = images if R.singular else R.whiten(images)
+        self._frame = None
+        if len(white) > 4 * white.shape[1] and not R.singular:
+            self._frame = Frame(white)
+            self.design = self._frame.root.T.dot(self._frame.change)
 
-    @cached_property
-    def _reduction(self) -> tuple[Frame | None, np.ndarray]:
-        white = self.R.whiten(self.images)
-        if len(white) <= 4 * white.shape[1]:
-            return None, white
-        frame = Frame(white)
-        return frame, frame.root.T.dot(frame.change)
+    @classmethod
+    def of(cls, images: Images, readings: Readings) -> "Sensors":
+        """Those that reported."""
+        return cls(readings.reported(whole(images)), readings.reported_noise())
 
-    def reduce(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """A few readings with unit noise that tell as much as all m do.
-
-        Returns their design and values, and the squared length of the rest of the whitened `y`.
-        """
-        frame, design = self._reduction
+    def reduce(self, y: np.ndarray) -> tuple[np.ndarray, float]:
+        """What the few sensors read, and the squared length of the rest of the whitened `y`."""
         white = self.R.whiten(y[:, None])[:, 0]
-        if frame is None:
-            return design, white, 0.0
-        coordinates = frame.coordinates(white)
-        rest = squared_norm(white - frame.expand(coordinates))
-        return design, coordinates.dot(frame.root), rest
-
-    def require_room(self) -> None:
-        """Refuse a dense m x m innovation covariance that is over the dense limit."""
-        way_out = "With a nonsingular R and the default `inv`, none is needed."
-        require_room(self.R.shape, "The innovation covariance", way_out)
+        if self._frame is None:
+            return white, 0.0
+        coordinates = self._frame.coordinates(white)
+        rest = squared_norm(white - self._frame.expand(coordinates))
+        return coordinates.dot(self._frame.root), rest
 
 
-def analyse(root: np.ndarray, sensors: Sensors, y: np.ndarray) -> Analysis:
+def update(
+    prior: Gaussian,
+    seen: Propagated,
+    readings: Readings,
+    prepare: Callable[[Images, Readings], Sensors] = Sensors.of,
+) -> tuple[Gaussian, Innovation]:
     """The paper's update, with r x r solves only.
 
-    Psi^a = ((H V)' R^-1 (H V) + (A A')^-1)^-1 and alpha = Psi^a (H V)' R^-1 y, solved as a ridge
-    regression for A^-1 alpha, so that A may be singular.
+    Psi^a = ((H V)' R^-1 (H V) + (A A')^-1)^-1 and alpha^a = Psi^a (H V)' R^-1 y.
     """
+    root, sensors, y = prior.root, prepare(seen.images, readings), readings.residual(seen)
     if sensors.R.singular:
-        return _analyse_exact(root, sensors, y)
-    design, target, rest = sensors.reduce(y)
-    design = design.dot(root)
-    weights, whitener = ridge(design, target)
-    distance = rest + squared_norm(target - design.dot(weights)) + squared_norm(weights)
-    innovation = ReducedInnovation(
-        y, sensors, root, whitener, distance, rest + squared_norm(target)
-    )
-    return Analysis(root.dot(weights), root.dot(whitener.T), innovation, weights)
+        return _update_exactly(prior, root, sensors, y)
+    innovation = RidgeInnovation(root, sensors, y)
+    return prior.corrected(root.dot(innovation.weights), innovation.posterior_root()), innovation
 
 
-def analyse_with_inverse(
-    root: np.ndarray, sensors: Sensors, y: np.ndarray, inverse: Inverse
-) -> Analysis:
-    """The textbook update, with the user's own function to invert S."""
-    sensors.require_room()
-    image = sensors.images.dot(root)
-    S = image.dot(image.T) + sensors.R.toarray()
-    SI = apply_inverse(inverse, S)
-    gain = root.dot(image.T).dot(SI)
-    posterior = joseph_root(root, image, sensors.R.root, gain)
-    return Analysis(gain.dot(y), lower_root(posterior), ExplicitInnovation(y, S, SI, gain))
+class RidgeInnovation(Innovation):
+    """The residual y ~ N(0, S), where S = (H V A)(H V A)' + R is never formed.
 
-
-def apply_inverse(inverse: Inverse, matrix: np.ndarray) -> np.ndarray:
-    """The checked result of the user's `inv`."""
-    result = require_finite(real_array(inverse(matrix.copy()), "inv's result"), "inv's result")
-    if result.size != matrix.size:
-        raise ValueError(f"inv must return shape {matrix.shape}, got {result.shape}.")
-    return result.reshape(matrix.shape)
-
-
-def joseph_root(
-    root: np.ndarray, image: np.ndarray, noise: np.ndarray, gain: np.ndarray
-) -> np.ndarray:
-    """A wide root of (I - K H) P (I - K H)' + K R K', which holds for any gain K.
-
-    P = root root', image = H root and R = noise noise'.
+    It solves a ridge regression for the `weights` A^-1 alpha^a, so that A may be singular.
     """
-    return np.concatenate([root - gain.dot(image), gain.dot(noise)], axis=1)
 
+    def __init__(self, root: np.ndarray, sensors: Sensors, y: np.ndarray) -> None:
+        self.y, self.sensors, self._root = y, sensors, root
+        target, rest = sensors.reduce(y)
+        design = sensors.design.dot(root)
+        # The whitener is the W with Psi^a = A W'W A'.
+        self.weights, self._whitener = ridge(design, target)
+        misfit = squared_norm(target - design.dot(self.weights))
+        self._distance = rest + misfit + squared_norm(self.weights)
+        self._noise_distance = rest + squared_norm(target)
 
-def whiten_jointly(
-    image: np.ndarray, noise: np.ndarray, bound: np.ndarray | None = None
-) -> tuple[np.ndarray, float]:
-    """A whitener and the log-determinant of image image' + noise noise', which may be singular.
+    def __getstate__(self) -> dict[str, Any]:
+        return {"root": self._root, "images": self.sensors.images, "R": self.sensors.R, "y": self.y}
 
-    `bound` is what the image's entries would be if nothing in them had cancelled.
-    """
-    scale = np.sqrt(row_squares(image if bound is None else bound) + row_squares(noise))
-    return pseudo_whitener(np.concatenate([image, noise], axis=1), scale)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sensors = Sensors(state["images"], state["R"])
+        RidgeInnovation.__init__(self, state["root"], sensors, state["y"])
 
-
-def regress(
-    root: np.ndarray, image: np.ndarray, noise: np.ndarray, bound: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """W, C and log det S such that the optimal gain is C'W, however ill-conditioned S is.
-
-    The arguments are those of `joseph_root` and `whiten_jointly`.
-    """
-    whitener, logdet = whiten_jointly(image, noise, bound)
-    white = whitener.dot(np.concatenate([image, noise], axis=1))
-    cross = white[:, : root.shape[1]].dot(root.T)
-    # One refinement: with the optimal gain, what is left is uncorrelated with the readings.
-    cross += white.dot(joseph_root(root, image, -noise, cross.T.dot(whitener)).T)
-    return whitener, cross, logdet
-
-
-def _analyse_exact(root: np.ndarray, sensors: Sensors, y: np.ndarray) -> Analysis:
-    """The update for a singular R, where some readings are exact."""
-    sensors.require_room()
-    image, noise = sensors.images.dot(root), sensors.R.root
-    whitener, cross, logdet = regress(root, image, noise, np.abs(sensors.images).dot(np.abs(root)))
-    S = image.dot(image.T) + sensors.R.toarray()
-    innovation = WhitenedInnovation(y, S, whitener, cross, logdet)
-    gain = innovation.gain()
-    posterior = lower_root(joseph_root(root, image, noise, gain))
-    # Rounding must not pass for uncertainty in an entry that is now known exactly.
-    posterior[row_squares(posterior) < (64 * EPS) ** 2 * row_squares(root)] = 0.0
-    return Analysis(gain.dot(y), posterior, innovation)
-
-
-class ReducedInnovation(Innovation):
-    """S = (H V A)(H V A)' + R, never formed. `whitener` is W with Psi^a = A W'W A'."""
-
-    def __init__(
-        self,
-        y: np.ndarray,
-        sensors: Sensors,
-        root: np.ndarray,
-        whitener: np.ndarray,
-        distance: float,
-        noise_distance: float,
-    ) -> None:
-        self.y, self.sensors = y, sensors
-        self._root, self._whitener, self._distance = root, whitener, distance
-        self._noise_distance = noise_distance
-
-    def _image(self) -> np.ndarray:
-        return self.sensors.images.dot(self._root)
-
-    def _pull(self) -> np.ndarray:
-        """R^-1 H V A W', of shape (m, r)."""
-        return self.sensors.R.solve(self._image().dot(self._whitener.T))
+    def posterior_root(self) -> np.ndarray:
+        """A root of Psi^a."""
+        return self._root.dot(self._whitener.T)
 
     def gain(self) -> np.ndarray:
-        return self._root.dot(self._whitener.T).dot(self._pull().T)
+        return self.posterior_root().dot(self._weighted_image().T)
 
     def covariance_dot(self, block: np.ndarray) -> np.ndarray:
         image = self._image()
@@ -201,8 +134,8 @@ class ReducedInnovation(Innovation):
         if len(R) <= len(self._root):  # here Woodbury's two terms could cancel altogether
             whitener, _ = whiten_jointly(self._image(), R.root)
             return whitener.T.dot(whitener.dot(block))
-        pull = self._pull()
-        return R.solve(block) - pull.dot(pull.T.dot(block))
+        weighted = self._weighted_image()
+        return R.solve(block) - weighted.dot(weighted.T.dot(block))
 
     def variances(self) -> np.ndarray:
         return row_squares(self._image()) + self.sensors.R.diagonal()
@@ -216,3 +149,42 @@ class ReducedInnovation(Innovation):
     def log_normaliser(self) -> float:
         # The determinant lemma.
         return normaliser(self.sensors.R.logdet() - log_determinant(self._whitener), len(self.y))
+
+    def _image(self) -> np.ndarray:
+        return self.sensors.images.dot(self._root)
+
+    def _weighted_image(self) -> np.ndarray:
+        """R^-1 H V A W', of shape (m, r)."""
+        return self.sensors.R.solve(self._image().dot(self._whitener.T))
+
+
+def dense_innovation(
+    root: np.ndarray,
+    image: np.ndarray,
+    R: Covariance,
+    y: np.ndarray,
+    bound: np.ndarray | None = None,
+) -> Innovation:
+    """The innovation with S = image image' + R held in full. S may be singular."""
+    whitener, cross, logdet = regress(root, image, R.root, bound)
+    return WhitenedInnovation(y, image.dot(image.T) + R.toarray(), whitener, cross, logdet)
+
+
+def require_room_for_innovation(R: Covariance) -> None:
+    """Refuse a dense m x m innovation covariance that is over the dense limit."""
+    way_out = "With a nonsingular R and the default `inv`, none is needed."
+    require_room(R.shape, "The innovation covariance", way_out)
+
+
+def _update_exactly(
+    prior: Gaussian, root: np.ndarray, sensors: Sensors, y: np.ndarray
+) -> tuple[Gaussian, Innovation]:
+    """The update for a singular R, where some readings are exact."""
+    require_room_for_innovation(sensors.R)
+    image, bound = sensors.images.dot(root), np.abs(sensors.images).dot(np.abs(root))
+    innovation = dense_innovation(root, image, sensors.R, y, bound)
+    gain = innovation.gain()
+    posterior = lower_root(joseph_root(root, image, sensors.R.root, gain))
+    # Rounding must not pass for uncertainty in an entry that is now known exactly.
+    posterior[row_squares(posterior) < (64 * EPS) ** 2 * row_squares(root)] = 0.0
+    return prior.corrected(gain.dot(y), posterior), innovation

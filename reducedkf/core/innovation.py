@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from reducedkf.linalg.factor import (
     row_squares,
     squared_norm,
 )
+from reducedkf.pickles import Versioned
 
 
-class Innovation(ABC):
+class Innovation(Versioned, ABC):
     """The (m,) residual `y` of the sensors that reported, and its distribution."""
 
     y: np.ndarray
@@ -100,8 +100,7 @@ class ExplicitInnovation(Innovation):
     def __init__(self, y: np.ndarray, S: np.ndarray, SI: np.ndarray, gain: np.ndarray) -> None:
         self.y, self._S, self._SI, self._gain = y, S, SI, gain
 
-    @cached_property
-    def _whitening(self) -> tuple[np.ndarray, float]:
+    def _factorise(self) -> tuple[np.ndarray, float]:
         root = psd_root(self._S)
         return pseudo_whitener(root, np.sqrt(row_squares(root)))
 
@@ -118,8 +117,8 @@ class ExplicitInnovation(Innovation):
         return self._S.diagonal().copy()
 
     def squared_distance(self) -> float:
-        return squared_norm(self._whitening[0].dot(self.y))
+        return squared_norm(self._factorise()[0].dot(self.y))
 
     def log_normaliser(self) -> float:
-        whitener, logdet = self._whitening
+        whitener, logdet = self._factorise()
         return normaliser(logdet, len(whitener))

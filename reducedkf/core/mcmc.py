@@ -8,13 +8,13 @@ Some moves propose a fresh draw, from it or from the prior, which lets chains ju
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.factor import invert_lower, lower_root, row_squares
+from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 
 _CHAINS = 16
@@ -25,7 +25,7 @@ _TARGET_ACCEPTANCE = 0.35
 
 
 @dataclass(frozen=True, repr=False)
-class Chain:
+class Chain(Versioned):
     """Draws from a posterior, with what tells how far to trust them.
 
     Attributes
@@ -60,7 +60,9 @@ class Chain:
 class _Chains:
     """The current weights of every chain, and the t distribution that steers them."""
 
-    def __init__(self, posterior: Posterior, mode: np.ndarray, root: np.ndarray, rng: Any) -> None:
+    def __init__(
+        self, posterior: Posterior, mode: np.ndarray, root: np.ndarray, rng: np.random.Generator
+    ) -> None:
         self.posterior, self.rng = posterior, rng
         self.center, self.root, self.whitener = mode, root, invert_lower(root)
         self.freedom = 4.0 + len(mode)
@@ -102,19 +104,23 @@ class _Chains:
 
 
 def sample_chain(
-    posterior: Posterior, center: np.ndarray, subspace: Any, n: int, rng: Any, progress: bool
+    posterior: Posterior,
+    columns: np.ndarray | None,
+    n: int,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Chain:
-    """`n` draws of the states around `center`, in a subspace or (None) in the full space."""
-    mode = find_mode(posterior, _ITERATIONS_TO_START)
+    """`n` draws. `columns` are those that the prior's basis was made from; None without one."""
+    prior, mode = posterior.prior, find_mode(posterior, _ITERATIONS_TO_START)
     weights, rate, size = _draw_weights(posterior, mode.weights, n, rng, progress)
     coordinates = posterior.root.dot(weights.T)
-    if subspace is None:
-        return Chain(coordinates.T, rate, size, center, None)
-    return Chain(subspace._frame.in_given_block(coordinates).T, rate, size, center, subspace.basis)
+    if columns is not None:
+        coordinates = prior.basis.in_given_block(coordinates)
+    return Chain(coordinates.T, rate, size, prior.mean.copy(), columns)
 
 
 def _draw_weights(
-    posterior: Posterior, mode: np.ndarray, n: int, rng: Any, progress: bool
+    posterior: Posterior, mode: np.ndarray, n: int, rng: np.random.Generator, progress: bool
 ) -> tuple[np.ndarray, float, float]:
     """`n` draws of the weights, the acceptance rate and the effective sample size."""
     moves = max(math.ceil(whole_number(n, "n", 1) / _CHAINS), 4)

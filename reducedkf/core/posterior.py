@@ -1,12 +1,13 @@
 """The posterior of the coordinates under a nonlinear observation, and its mode."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from reducedkf.callbacks.maps import NonFiniteOutput
-from reducedkf.core.analysis import Analysis, Sensors, analyse
+from reducedkf.core.analysis import Readings, RidgeInnovation, Sensors
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.propagate import Propagated, whole
+from reducedkf.linalg.checks import NonFiniteOutput
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import lower_root, row_squares, squared_norm
 
@@ -17,31 +18,44 @@ _NOISE_STEP = 1e-3
 _HALVINGS = 30
 
 
-@dataclass(frozen=True)
+class Measurement(Protocol):
+    """One step's readings, with the function h that predicts them."""
+
+    def linearise(self, state: Gaussian) -> tuple[Propagated, Readings]:
+        """The estimate as h's tangent sees it, and the readings to compare that with."""
+
+    def residuals(self, states: np.ndarray) -> np.ndarray:
+        """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""
+
+    def noise(self, x: np.ndarray) -> Covariance:
+        """R for those residuals. h may be run at x, to count them."""
+
+
 class Posterior:
-    """The density exp(-(|u|^2 + |y - h(x + V A u)|^2_R) / 2) of the prior's weights u.
+    """The density exp(-(|u|^2 + |z - h(x + V A u)|^2_R) / 2) of the prior's weights u."""
 
-    `root` is A. `residuals` maps (n, r) coordinates A u to the (n, m) rows y - h.
-    `linearise` maps (r,) coordinates to that residual and to H V there.
-    """
-
-    root: np.ndarray
-    R: Covariance
-    residuals: Callable[[np.ndarray], np.ndarray]
-    linearise: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-    def __post_init__(self) -> None:
+    def __init__(self, prior: Gaussian, measurement: Measurement) -> None:
+        self.prior, self.root, self._measurement = prior, prior.root, measurement
+        self.R = measurement.noise(prior.mean)
         if self.R.singular:
             raise ValueError(
                 "Iterating and sampling need a nonsingular R, got a singular one. "
                 "Give the exact sensors a small variance."
             )
 
+    def linearise(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and H V at the (r,) coordinates A u."""
+        there = self.prior.with_mean(self.prior.mean + self.prior.basis.expand(coordinates))
+        seen, readings = self._measurement.linearise(there)
+        return readings.residual(seen), readings.reported(whole(seen.images))
+
     def misfit(self, weights: np.ndarray) -> np.ndarray:
         """|y - h|^2_R for each row of `weights`; infinite where h is undefined."""
         try:
             with np.errstate(all="ignore"):
-                return row_squares(self.R.whiten(self.residuals(weights.dot(self.root.T)).T).T)
+                offsets = self.prior.basis.expand(weights.dot(self.root.T).T).T
+                residuals = self._measurement.residuals(self.prior.mean + offsets)
+                return row_squares(self.R.whiten(residuals.T).T)
         except NonFiniteOutput:
             if len(weights) == 1:
                 return np.array([np.inf])
@@ -55,14 +69,16 @@ class Posterior:
         """A lower root of the weights' covariance, with h linearised at `weights`."""
         residual, images = self.linearise(self.root.dot(weights))
         sensors = Sensors(images.dot(self.root), self.R)
-        return lower_root(analyse(np.eye(len(weights)), sensors, residual).root)
+        return lower_root(
+            RidgeInnovation(np.eye(len(weights)), sensors, residual).posterior_root()
+        )
 
 
-@dataclass(frozen=True)
-class Mode:
+class Mode(NamedTuple):
     """The Laplace approximation where Gauss-Newton stopped."""
 
-    analysis: Analysis
+    estimate: Gaussian
+    innovation: RidgeInnovation
     weights: np.ndarray
     converged: bool
     iterations: int
@@ -78,8 +94,8 @@ def find_mode(posterior: Posterior, iterations: int) -> Mode:
         coordinates = root.dot(weights)
         residual, images = posterior.linearise(coordinates)
         sensors = Sensors(images, posterior.R)
-        analysis = analyse(root, sensors, residual + images.dot(coordinates))
-        step = np.asarray(analysis.weights) - weights
+        innovation = RidgeInnovation(root, sensors, residual + images.dot(coordinates))
+        step = innovation.weights - weights
         seen = posterior.R.whiten(images.dot(root.dot(step))[:, None])
         length = np.sqrt(squared_norm(step) + squared_norm(seen))
         if length < _STEP_TOLERANCE:
@@ -90,7 +106,8 @@ def find_mode(posterior: Posterior, iterations: int) -> Mode:
         weights = weights + fraction * step
         stuck = fraction == 0
         converged = stuck and length < _NOISE_STEP
-    return Mode(replace(analysis, mean=root.dot(weights)), weights, bool(converged), count)
+    estimate = posterior.prior.corrected(root.dot(weights), innovation.posterior_root())
+    return Mode(estimate, innovation, weights, bool(converged), count)
 
 
 def _line_search(

@@ -1,16 +1,18 @@
-"""The reduced forecast: from C = B B' + Q to an r x r covariance of the coordinates.
+"""Step 4 of the paper's algorithms: from C = B B' + Q to an r x r covariance of the coordinates.
 
-Symbols, with the paper's in brackets: V is the frame's basis [P_r]; the last analysis has the
-covariance A A' in V's coordinates [Psi^a]; the forecast's factor is B = images @ mix. For the KF
-and the EKF the images are M V and the mix is A. For the EnKF, B is the ensemble [X].
+V is the basis (the paper's P_r), and B = images @ mix comes from `propagate`. A projection is
+prepared for one basis and one Q, and is then called on each step's B.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.propagate import Images, Propagated, in_blocks
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
 from reducedkf.linalg.factor import (
     EPS,
@@ -23,190 +25,207 @@ from reducedkf.linalg.factor import (
 )
 from reducedkf.linalg.frame import Frame
 
-# Each call makes one pass over the (d, k) images, as (rows, block) pieces.
-Images = Callable[[], Iterable[tuple[slice, np.ndarray]]]
-# What passes over the images have found. The caller keeps it for as long as they stay the same.
-Findings = dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
-
 # The relative error that a Gram matrix may cause before a slower, stabler pass replaces it.
 _GRAM_TOLERANCE = 1e-10
 # The share of the forecast's variance outside the subspace that still counts as none.
 _LEAK_TOLERANCE = 1e-8
 
 
-@dataclass(frozen=True)
+@dataclass
 class Forecast:
-    """The last analysis and the forecast as one Gaussian, in coordinates.
+    """The next state, jointly with the estimate that it came from, which the smoother needs.
 
-    For independent standard normal v and w, the new state's coordinates are
-    ``mean + image v + noise w``. The last state's are A u, with ``u = weights + spread v``:
-    precision projection learns about u from the forecast having stayed in the subspace.
+    For independent standard normal v and w, the next state is ``mean + V (image v + noise w)``.
+    The last one had the coordinates A u, with ``u = weights + spread v``: precision projection
+    learns about u from the forecast having stayed in the subspace.
     """
 
+    moved: Propagated
+    mean: np.ndarray
+    basis: Frame
     image: np.ndarray
     noise: np.ndarray
-    mean: np.ndarray | float = 0.0
     spread: np.ndarray | None = None  # None stands for the identity
     weights: np.ndarray | None = None  # and here for zero
 
-    def root(self, *carried: np.ndarray) -> np.ndarray:
-        """A root of the forecast covariance [Psi^f], plus any `carried` roots in coordinates."""
-        return lower_root(self.image, self.noise, *carried)
+    def prior(self) -> Gaussian:
+        """The next state alone: join the image of the last root to Q's root, and triangularise."""
+        carried = () if self.moved.carried is None else (self.moved.carried,)
+        return Gaussian(self.mean, self.basis, lower_root(self.image, self.noise, *carried))
 
 
-class Marginal:
-    """Covariance projection: Psi^f = V^+ C V^+'. At r = d it loses nothing."""
-
-    def __init__(self, frame: Frame, Q: Covariance) -> None:
-        # Findings stay valid for another Q with the same `measure`.
-        self.frame = self.measure = frame
-        self.noise = Q.project(frame)
-
-    def forecast(
-        self, images: Images, mix: np.ndarray, offset: np.ndarray | None, findings: Findings
-    ) -> Forecast:
-        """The forecast around a centre that lies `offset` (d,) from the forecast mean."""
-        if not findings:
-            cross, gram = _products(self.frame, images())
-            findings["gram"] = self.frame.solve_gram(cross), gram, cross
-        mean = 0.0 if offset is None else -self.frame.coordinates(offset)
-        return Forecast(findings["gram"][0].dot(mix), self.noise, mean)
+Projection = Callable[[Propagated], Forecast]
 
 
-class Confined(Marginal):
-    """Precision projection for a singular Q: exact if C lies inside the subspace, else an error."""
+class Split(NamedTuple):
+    """Images, split into their coordinates in a basis and the rest, which lies outside it."""
 
-    def __init__(self, frame: Frame, Q: Covariance) -> None:
-        super().__init__(frame, Q)
-        self._noise_variance = Q.trace()
-
-    def forecast(
-        self, images: Images, mix: np.ndarray, offset: np.ndarray | None, findings: Findings
-    ) -> Forecast:
-        forecast = super().forecast(images, mix, offset, findings)
-        total = self._noise_variance + float(np.sum(mix * findings["gram"][1].dot(mix)))
-        inside = sum(squared_norm(self.frame.root.T.dot(a)) for a in (forecast.image, self.noise))
-        if total - inside > _LEAK_TOLERANCE * total:
-            raise ValueError(
-                "Precision projection needs a nonsingular Q, or a forecast that stays inside the "
-                f"subspace. Got a singular Q, and {1 - inside / total:.2g} of the forecast's "
-                "variance outside. Add a diagonal to Q, as in LowRankPlusDiagonal(factor, 1e-3), "
-                'or use projection="covariance".'
-            )
-        return forecast
+    inside: np.ndarray
+    # The Gram matrix of the rest. If `lengths` is None, a root of it, which holds all its digits.
+    outside: np.ndarray
+    # The lengths of the columns that were subtracted from, which scale the Gram matrix's rounding.
+    lengths: np.ndarray | None
 
 
-class Conditional:
-    """Precision projection: Psi^f = (V' C^-1 V)^-1, by a stable form of the SMW formula.
+Blocks = Iterable[tuple[slice, np.ndarray]]
+Splitter = Callable[[Images, Frame, Covariance | None, np.ndarray | None], Iterator[Split]]
+
+
+def split_images(
+    images: Images, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
+) -> Iterator[Split]:
+    """Three splits of the images, each more accurate than the last for one more pass over them.
+
+    This is all of a forecast's O(d r^2) work. An `extra` column joins the images, and then all are
+    whitened by `whitening`, as the basis already is.
+    """
+
+    def blocks(removed: np.ndarray | None = None) -> Blocks:
+        pieces = in_blocks(images)
+        if extra is not None:
+            pieces = ((rows, np.column_stack([block, extra[rows]])) for rows, block in pieces)
+        if whitening is not None:
+            pieces = _whitened(pieces, whitening)
+        if removed is not None:
+            pieces = ((rows, block - basis.vectors[rows].dot(removed)) for rows, block in pieces)
+        return pieces
+
+    first = _split_by_gram(blocks(), basis)
+    yield first
+    # With the inside taken off beforehand, next to nothing cancels.
+    second = _split_by_gram(blocks(first.inside), basis)
+    inside = first.inside + second.inside
+    yield second._replace(inside=inside)
+    yield Split(inside, running_root((rest for _, rest in blocks(inside)), inside.shape[1]), None)
+
+
+class PrecisionProjection:
+    """The paper's: Psi^f = (V' C^-1 V)^-1, by a stable form of its matrix inversion formula.
 
     Whiten by Q, and split B into B1, its coordinates in V, and B2, the rest. Then
 
         Psi^f = (V' Q^-1 V)^-1 + B1 (I + B2' B2)^-1 B1'.
 
     Unlike the formula as printed, this subtracts nothing, so a small Q costs no digits.
+    A `centre` confines the mean too, to that point plus the subspace.
     """
 
-    def __init__(self, frame: Frame, Q: Covariance) -> None:
-        self._Q = Q
+    def __init__(
+        self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
+    ) -> None:
+        self._basis, self._centre, self._split = basis, centre, split
         uniform = Q.uniform if isinstance(Q, DiagonalCovariance) else None
         # Whitening by a multiple of the identity is a factor that can wait for the r x r work.
         self._deviation = math.sqrt(uniform or 1.0)
-        self._white = frame if uniform else Frame(Q.whiten(frame.vectors))
-        self._whitens, self.measure = not uniform, self._white
-        self._to_frame = self._white.in_given_block if self._whitens else np.asarray
-        self.noise = self._to_frame(self._deviation * self._white.whitener.T)
+        self._whitening = None if uniform else Q
+        self._white = basis if uniform else Frame(Q.whiten(basis.vectors))
+        self._noise = self._in_basis(self._deviation * self._white.whitener.T)
 
-    def forecast(
-        self, images: Images, mix: np.ndarray, offset: np.ndarray | None, findings: Findings
-    ) -> Forecast:
-        """The forecast around a centre that lies `offset` (d,) from the forecast mean."""
-        if offset is None:
-            inside, whitener, _ = self._split(images, mix, findings)
-            image = self._to_frame(inside.dot(mix).dot(whitener.T))
-            return Forecast(image, self.noise, spread=whitener.T)
+    def __call__(self, moved: Propagated) -> Forecast:
+        mix, centre = moved.mix, self._centre
+        # The way to the centre goes through as one more column. Its part outside tells of u.
+        offset = None if centre is None else centre - moved.mean
+        inside, whitener, weights = self._condition(moved.images, mix, offset)
+        B1 = inside[:, : len(mix)].dot(mix)
+        image = B1.dot(whitener.T)
+        if centre is None:
+            return Forecast(moved, moved.mean, self._basis, image, self._noise, whitener.T)
+        mean = centre + self._basis.expand(B1.dot(weights) - inside[:, -1])
+        return Forecast(moved, mean, self._basis, image, self._noise, whitener.T, weights)
 
-        # The offset goes through as one more column. Its part outside the subspace tells of u.
-        def extended() -> Iterator[tuple[slice, np.ndarray]]:
-            return ((rows, np.column_stack([block, offset[rows]])) for rows, block in images())
-
-        inside, whitener, weights = self._split(extended, mix, {})
-        inside = self._to_frame(inside)
-        moved = inside[:, :-1].dot(mix)
-        mean = moved.dot(weights) - inside[:, -1]
-        return Forecast(moved.dot(whitener.T), self.noise, mean, whitener.T, weights)
-
-    def _split(
-        self, images: Images, mix: np.ndarray, findings: Findings
+    def _condition(
+        self, images: Images, mix: np.ndarray, offset: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The images' coordinates; W with W'W = (I + B2'B2)^-1; and the mean of u.
 
-        B2'B2 comes from the cheapest pass that an error bound shows to be safe. The choice does
-        not depend on what `findings` already holds, so neither does any bit of the result.
+        B2'B2 comes from the first split that an error bound shows to be safe.
         """
-        count = len(mix)
-        mix = mix / self._deviation
-        inside = np.empty(0)
-        for name in ("difference", "gram"):
-            if name not in findings:
-                blocks = self._whitened(images)
-                if name == "gram":
-                    blocks = self._outside(blocks, inside)
-                findings[name] = self._gram_outside(blocks, inside if name == "gram" else 0.0)
-            inside, gram, lengths = findings[name]
-            normal = mix.T.dot(gram[:count, :count]).dot(mix)
+        count, mix = len(mix), mix / self._deviation
+        for inside, outside, lengths in self._split(images, self._white, self._whitening, offset):
+            if lengths is None:
+                break
+            normal = mix.T.dot(outside[:count, :count]).dot(mix)
             normal.ravel()[:: len(normal) + 1] += 1.0
             root = cholesky(normal)
             if root is None:
                 continue
             whitener = invert_lower(root)
             if EPS * squared_norm((lengths[:count] * mix).dot(whitener.T)) < _GRAM_TOLERANCE:
-                pull = gram[:count, count:].sum(axis=1).dot(mix) / self._deviation
-                return inside, whitener, whitener.dot(pull).dot(whitener)
-        if "qr" not in findings:
-            rest = self._outside(self._whitened(images), inside)
-            findings["qr"] = inside, running_root((b for _, b in rest), len(gram)), lengths
-        outside = findings["qr"][1]
+                overlap = outside[:count, count:].sum(axis=1).dot(mix) / self._deviation
+                return self._in_basis(inside), whitener, whitener.dot(overlap).dot(whitener)
         target = outside[count:].sum(axis=0) / self._deviation
         weights, whitener = ridge(outside[:count].T.dot(mix), target)
-        return inside, whitener, weights
+        return self._in_basis(inside), whitener, weights
 
-    def _whitened(self, images: Images) -> Iterable[tuple[slice, np.ndarray]]:
-        Q = self._Q
-        if not self._whitens:
-            return images()
-        if isinstance(Q, DiagonalCovariance):
-            return ((rows, Q.subset(rows).whiten(block)) for rows, block in images())
-        return [(slice(None), Q.whiten(np.concatenate([block for _, block in images()])))]
-
-    def _outside(
-        self, blocks: Iterable[tuple[slice, np.ndarray]], inside: np.ndarray
-    ) -> Iterable[tuple[slice, np.ndarray]]:
-        return ((rows, block - self._white.vectors[rows].dot(inside)) for rows, block in blocks)
-
-    def _gram_outside(
-        self, blocks: Iterable[tuple[slice, np.ndarray]], removed: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Coordinates, the Gram matrix of the rest, and the lengths that scale its rounding."""
-        cross, gram = _products(self._white, blocks)
-        along = self._white.whitener.dot(cross)
-        inside = removed + self._white.whitener.T.dot(along)
-        return inside, gram - along.T.dot(along), np.sqrt(gram.diagonal())[:, None]
+    def _in_basis(self, white_coordinates: np.ndarray) -> np.ndarray:
+        if self._whitening is None:
+            return white_coordinates
+        return self._white.in_given_block(white_coordinates)
 
 
-def projection_for(kind: str, frame: Frame, Q: Covariance) -> Marginal | Conditional:
-    """The projection of the given kind, prepared for Q."""
-    # With nothing outside the subspace, conditioning and marginalising are the same.
-    if kind == "covariance" or frame.complete:
-        return Marginal(frame, Q)
-    return Confined(frame, Q) if Q.singular else Conditional(frame, Q)
+class CovarianceProjection:
+    """Psi^f = V^+ C V^+', which drops what leaves the subspace. At r = d it loses nothing."""
+
+    def __init__(
+        self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
+    ) -> None:
+        self._basis, self._centre, self._split = basis, centre, split
+        self._noise = Q.project(basis)
+
+    def __call__(self, moved: Propagated) -> Forecast:
+        return self._forecast(moved, next(self._split(moved.images, self._basis, None, None)))
+
+    def _forecast(self, moved: Propagated, split: Split) -> Forecast:
+        mean = moved.mean if self._centre is None else self._basis.nearest(moved.mean, self._centre)
+        return Forecast(moved, mean, self._basis, split.inside.dot(moved.mix), self._noise)
 
 
-def _products(
-    frame: Frame, blocks: Iterable[tuple[slice, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """V'G and G'G, in one pass over G."""
+class ConfinedProjection(CovarianceProjection):
+    """Precision projection for a singular Q: exact if C lies inside the subspace, else an error."""
+
+    def __init__(
+        self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
+    ) -> None:
+        super().__init__(basis, Q, centre, split)
+        self._noise_inside = squared_norm(basis.root.T.dot(self._noise))
+        self._noise_outside = Q.trace() - self._noise_inside
+
+    def _forecast(self, moved: Propagated, split: Split) -> Forecast:
+        forecast, mix = super()._forecast(moved, split), moved.mix
+        inside = self._noise_inside + squared_norm(self._basis.root.T.dot(forecast.image))
+        outside = self._noise_outside + float(np.sum(mix * split.outside.dot(mix)))
+        if outside > _LEAK_TOLERANCE * (inside + outside):
+            raise ValueError(
+                "Precision projection needs a nonsingular Q, or a forecast that stays inside the "
+                f"subspace. Got a singular Q, and {outside / (inside + outside):.2g} of the "
+                "forecast's variance outside. Add a diagonal to Q, as in "
+                'LowRankPlusDiagonal(factor, 1e-3), or use projection="covariance".'
+            )
+        return forecast
+
+
+def projection_for(
+    kind: str, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter
+) -> Projection:
+    """The "precision" or the "covariance" projection, prepared for Q."""
+    # With nothing outside the subspace, the two are the same.
+    if kind == "covariance" or basis.complete:
+        return CovarianceProjection(basis, Q, centre, split)
+    return (ConfinedProjection if Q.singular else PrecisionProjection)(basis, Q, centre, split)
+
+
+def _whitened(blocks: Blocks, Q: Covariance) -> Blocks:
+    if isinstance(Q, DiagonalCovariance):
+        return ((rows, Q.subset(rows).whiten(block)) for rows, block in blocks)
+    return [(slice(None), Q.whiten(np.concatenate([block for _, block in blocks])))]
+
+
+def _split_by_gram(blocks: Blocks, basis: Frame) -> Split:
+    """The split of G that follows from V'G and G'G, which take one pass."""
     cross = gram = np.zeros(())
     for rows, block in blocks:
         # Unlike `dot`, `@` takes a strided block without copying it.
-        cross, gram = cross + frame.vectors[rows].T @ block, gram + block.T @ block
-    return cross, gram
+        cross, gram = cross + basis.vectors[rows].T @ block, gram + block.T @ block
+    along = basis.whitener.dot(cross)
+    lengths = np.sqrt(gram.diagonal())[:, None]
+    return Split(basis.whitener.T.dot(along), gram - along.T.dot(along), lengths)

@@ -1,16 +1,18 @@
 """Gaspari-Cohn tapering, the paper's baseline for the full-space ensemble filter."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.geometry import distances, locations, rolled_up
 from reducedkf.linalg.limit import require_room
+from reducedkf.pickles import Versioned
 
 
-class GaspariCohn(Shared):
+class GaspariCohn(Shared, Versioned):
     """A taper that fades sample covariances with distance, to zero at `cutoff`.
 
     Parameters
@@ -31,7 +33,14 @@ class GaspariCohn(Shared):
     array([1.   , 0.208, 0.   , 0.   ])
     """
 
-    def __init__(self, points: Any, sensors: Any, cutoff: float, *, period: Any = None) -> None:
+    def __init__(
+        self,
+        points: ArrayLike,
+        sensors: ArrayLike,
+        cutoff: float,
+        *,
+        period: float | Sequence[float | None] | None = None,
+    ) -> None:
         points, sensors = locations(points, "points"), locations(sensors, "sensors")
         if sensors.shape[1] != points.shape[1]:
             raise ValueError(
@@ -49,7 +58,22 @@ class GaspariCohn(Shared):
     def matrices(
         self, size: int, count: int, observed: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The state-sensor and sensor-sensor weights, for the `observed` among all sensors."""
+        """The weights that multiply the sample covariances.
+
+        Parameters
+        ----------
+        size, count : int
+            The numbers of state entries and of sensors, which must be the taper's.
+        observed : array of int, optional
+            The sensors to keep; by default all.
+
+        Returns
+        -------
+        across : (d, m) array
+            Between state entries and sensors.
+        among : (m, m) array
+            Between sensors.
+        """
         if self._cross.shape != (size, count):
             raise ValueError(
                 f"The taper must be for {size} points and {count} sensors, got {self!r}. "

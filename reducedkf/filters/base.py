@@ -1,39 +1,46 @@
-"""The state that all three filters keep, and what can be read from it."""
+"""The state that all the filters keep, and what can be read from it."""
 
 import math
-import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from reducedkf.core.analysis import Inverse
+from reducedkf.core.analysis import Update
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
+from reducedkf.core.projection import Forecast
 from reducedkf.filters import checkpoint
+from reducedkf.filters.compat import inverse
 from reducedkf.filters.compat.attributes import (
     ConstructorOnly,
     CovarianceAttribute,
+    Formerly,
     Identity,
     Origin,
     recorded,
 )
-from reducedkf.filters.compat.record import Readings
+from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.engines import choose_engine
 from reducedkf.filters.inputs import read_state, wrong_state
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.spaces import Belief, Motion, choose_space
+from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.watchdog import Watchdog
-from reducedkf.linalg.checks import whole_number
+from reducedkf.linalg.checks import read_only, whole_number
+from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
+from reducedkf.typing import FilePath, Seed
 
-Shape = tuple[int, ...]
 
+class Filter(Versioned):
+    """The base of the filters.
 
-class Filter:
-    """The base of the three filters.
-
-    A step reads and checks the attributes, computes new values, and only then binds them. So edits
-    between steps always count, and a step that fails changes nothing.
+    A step reads and checks the attributes, computes new values, and only then commits them. So
+    edits between steps always count, and a step that fails changes nothing.
     """
 
     P: Any = CovarianceAttribute()
@@ -41,10 +48,6 @@ class Filter:
     projection: Any = ConstructorOnly()
     center: Any = ConstructorOnly()
     _I = Identity()
-    _origin: Origin | None = None
-    _no_control: Any = None
-    # While this is a list, each update adds its record to it.
-    _journal: list[Readings] | None = None
 
     z = recorded("z", "The latest readings: NaN for a missing sensor, all None for a missing step.")
     y = recorded("y", "The latest residual, z less its prediction; 0 for a missing sensor.")
@@ -52,32 +55,37 @@ class Filter:
     S = recorded("S", "The covariance of the latest residual, of shape (m, m).")
     SI = recorded("SI", "The inverse of `S`.")
 
+    _engine = Formerly("_space")
+    _record = Formerly("_readings")
+    _shown = Formerly("_belief")
+    _origin: Origin | None = None
+    # While this is a list, each update adds its record to it.
+    _journal: list[UpdateRecord] | None = None
+
     def __init__(
         self, dim_x: int, dim_z: int, subspace: Subspace | None, projection: str, center: str
     ) -> None:
         d = self.dim_x = whole_number(dim_x, "dim_x", 1)
-        m = self.dim_z = whole_number(dim_z, "dim_z", 1)
-        space = self._space = choose_space(d, subspace, projection, center)
-        self.__dict__.update(subspace=subspace, projection=projection, center=center)
-        self._subspace, self._first_dim_z = subspace, m
-        rank = d if subspace is None else subspace.rank
+        m = self.dim_z = self._first_dim_z = whole_number(dim_z, "dim_z", 1)
+        engine = self._engine = choose_engine(d, subspace, projection, center)
+        vars(self).update(subspace=subspace, projection=projection, center=center)
 
-        self.Q: Any = space.default((d, d), 1.0)
-        self.R: Any = space.default((m, m), 1.0)
-        self.inv: Inverse = np.linalg.inv
+        self.Q: Any = engine.display.default((d, d), 1.0)
+        self.R: Any = engine.display.default((m, m), 1.0)
+        self.inv: inverse.Inverse = np.linalg.inv
         self.x: Any = np.zeros((d, 1))
-        self.P = space.default((d, d), 1.0)
+        self.P = engine.display.default((d, d), 1.0)
         self.x_prior, self.P_prior = self.x.copy(), self.P.copy()
         self.x_post, self.P_post = self.x.copy(), self.P.copy()
-        self._belief: Belief | None = None
-        self._readings = Readings.blank(space, rank, m)
-        self._watchdog = Watchdog() if rank < d else None
+        self._shown = None
+        self._record = UpdateRecord.blank(engine, d, m)
+        self._watchdog = None if engine.basis.complete else Watchdog()
         self._last_run: Any = None
 
     @property
     def log_likelihood(self) -> float:
         """The log density of the latest readings, given all earlier ones; 0 if there were none."""
-        return self._readings.score[0]
+        return self._record.score[0]
 
     @property
     def likelihood(self) -> float:
@@ -87,7 +95,7 @@ class Filter:
     @property
     def mahalanobis(self) -> float:
         """How many standard deviations the latest readings lay from their prediction."""
-        return self._readings.score[1]
+        return self._record.score[1]
 
     @property
     def coordinates(self) -> np.ndarray | None:
@@ -95,58 +103,88 @@ class Filter:
 
         The centre is `x_prior`, or `subspace.mean` with ``center="fixed"``. None with no subspace.
         """
-        if self._subspace is None:
+        if self._engine.subspace is None:
             return None
-        centre = self._subspace.mean if self.center == "fixed" else np.ravel(self.x_prior)
-        frame = self._space.frame
-        return frame.in_given_block(frame.coordinates(self._current()[0] - centre))
+        centre = self.subspace.mean if self.center == "fixed" else np.ravel(self.x_prior)
+        state = self._estimate()
+        return state.basis.in_given_block(state.basis.coordinates(state.mean - centre))
 
     @property
     def coordinate_covariance(self) -> np.ndarray | None:
         """The paper's Psi, of shape (r, r): P = basis @ Psi @ basis.T. None with no subspace."""
-        if self._subspace is None:
+        if self._engine.subspace is None:
             return None
-        root = self._space.frame.in_given_block(self._current()[2].root)
-        covariance = root.dot(root.T)
-        covariance.flags.writeable = False
-        return covariance
+        state = self._estimate()
+        root = state.basis.in_given_block(state.root)
+        return read_only(root.dot(root.T))
 
     def std(self) -> np.ndarray:
-        """The standard deviation of each entry of x, in x's shape. Nothing d x d is built."""
-        _, shape, belief = self._current()
-        return np.sqrt(np.maximum(belief.P.diagonal(), 0.0)).reshape(shape)
+        """The standard deviation of each entry of x. Nothing d x d is built.
 
-    def sample(self, n: int = 1, *, rng: Any = None) -> np.ndarray:
-        """`n` draws from N(x, P), as (n, d) rows. `rng` is a seed or a Generator."""
-        x, _, belief = self._current()
-        root = self._space.root(belief)
-        weights = generator(rng).standard_normal((whole_number(n, "n", 0), root.shape[1]))
-        return x + self._space.frame.expand(root.dot(weights.T)).T
-
-    def save_checkpoint(self, path: str | os.PathLike[str], *, extra: Any = None) -> None:
-        """Write the filter's state to `path`, atomically.
-
-        `extra` is anything that JSON can hold, such as the step number; `load_checkpoint` returns
-        it. The matrices, the models and the subspace are not saved: the program builds them.
+        Returns
+        -------
+        array of x's shape
         """
-        with self._atomic(keep=False):
-            checkpoint.save(self, path, extra)
+        _, shown = self._checked()
+        return self._like_x(np.sqrt(np.maximum(shown.P.diagonal(), 0.0)))
 
-    def load_checkpoint(self, path: str | os.PathLike[str]) -> Any:
-        """Continue from a checkpoint of a filter built like this one, and return its `extra`."""
-        with self._atomic():
-            return checkpoint.load(self, path)
+    def sample(self, n: int = 1, *, rng: Seed = None) -> np.ndarray:
+        """Draw states from N(x, P).
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        rng : seed or numpy.random.Generator, optional
+
+        Returns
+        -------
+        (n, d) array
+        """
+        state = self._estimate()
+        root = state.root
+        weights = generator(rng).standard_normal((whole_number(n, "n", 0), root.shape[1]))
+        return state.mean + state.basis.expand(root.dot(weights.T)).T
+
+    def save_checkpoint(self, path: FilePath, *, extra: object = None) -> None:
+        """Write the filter's running state to a file, atomically.
+
+        The matrices, the models and the subspace are not saved: the program builds them.
+
+        Parameters
+        ----------
+        path : str or path
+        extra : optional
+            Anything that JSON can hold, such as the step number.
+        """
+        checkpoint.save(self, path, extra)
+
+    def load_checkpoint(self, path: FilePath) -> Any:
+        """Continue from the checkpoint of a filter that was built like this one.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        extra
+            What `save_checkpoint` was given.
+        """
+        return checkpoint.load(self, path)
 
     def __repr__(self) -> str:
         options = f"dim_x={self.dim_x}, dim_z={self.dim_z}"
-        if self._subspace is not None:
-            options += f", rank={self._subspace.rank}"
+        if self._engine.subspace is not None:
+            options += f", rank={self.subspace.rank}"
             options += f", projection={self.projection!r}, center={self.center!r}"
         x = np.array2string(np.ravel(self.x), precision=4, threshold=8, edgeitems=3)
         return f"{type(self).__name__}({options})\n  x = {x}"
 
-    def _current(self) -> tuple[np.ndarray, Shape, Belief]:
-        """The checked state: x (flat, not to be written to), x's shape, and the belief."""
+    # Reading the attributes.
+
+    def _checked(self) -> tuple[np.ndarray, Shown]:
+        """x, flat and not to be written to, and P."""
         if self._origin is not None:
             if self._origin.P is not self.P:
                 self._origin = None
@@ -157,58 +195,85 @@ class Filter:
         # A state may be resized without dim_x, but then P has to agree.
         if size != self.dim_x and np.shape(self.P) != (size, size):
             raise wrong_state(shape, self.dim_x)
-        return x, shape, self._space.read(self.P, self._belief, size)
+        return x, self._engine.display.read(self.P, self._shown, size)
 
-    def _inverse(self) -> Inverse | None:
-        """The user's own `inv`, if there is one."""
-        return None if self.inv is np.linalg.inv else self.inv
+    def _settled(self) -> tuple[np.ndarray, Shown]:
+        """`_checked`, once any other part of the state has taken in the user's edits."""
+        return self._checked()
 
-    def _motion(self, x: np.ndarray, belief: Belief, u: Any) -> Motion:
-        """How the dynamics move a state and its covariance's root, for the smoother."""
+    def _estimate(self) -> Gaussian:
+        """x and P, as the algorithms take them."""
+        return self._engine.estimate(*self._checked())
+
+    def _update_rule(self) -> Update:
+        if self.inv is np.linalg.inv:
+            return self._engine.update
+        return partial(inverse.update, self.inv)
+
+    def _like_x(self, vector: np.ndarray) -> np.ndarray:
+        """A flat vector, as a column if x is one."""
+        return vector[:, None] if np.ndim(self.x) == 2 else vector
+
+    # What the smoother and a `Snapshot` ask of a subclass.
+
+    def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
+        """The forecast from an estimate of an earlier run. A control of None is none."""
         raise NotImplementedError
 
-    def _bind(self, x: np.ndarray, shape: Shape, belief: Belief) -> None:
-        self.x, self.__dict__["P"], self._belief = x.reshape(shape), belief.P, belief
-
-    def _bind_prior(self, x: np.ndarray, shape: Shape, belief: Belief) -> None:
-        x, P = x.reshape(shape), belief.P
-        self.x_prior, self.P_prior = x.copy(), P.copy()
-        self.x, self.__dict__["P"], self._belief = x, P, belief
-
-    def _bind_posterior(
-        self, x: np.ndarray, shape: Shape, belief: Belief, readings: Readings
-    ) -> None:
-        if self._watchdog is not None and readings.innovation is not self._readings.innovation:
-            new = readings.innovation
-            surprise = new.squared_distance() / len(new.y)
-            self._watchdog = self._watchdog.after(surprise, new.response())
-        x, P = x.reshape(shape), belief.P
-        self.x_post, self.P_post = x.copy(), P.copy()
-        self.x, self.__dict__["P"], self._belief, self._readings = x, P, belief, readings
-        if self._journal is not None:
-            self._journal.append(readings)
-
-    def _skip_update(self, count: int = 0) -> None:
-        """Record a step at which none of `count` sensors reported."""
-        x, shape, belief = self._current()
-        self.x_post, self.P_post = x.reshape(shape).copy(), belief.P.copy()
-        self._readings = self._readings.skipped(count if count > 1 else self.dim_z)
-
-    def _restorers(self) -> list[Callable[[], Any]]:
-        """Calls that put back what a step may change in place, as it is now."""
+    def _exposed_arrays(self) -> list[np.ndarray]:
+        """The attributes that the user's code may edit in place during a step."""
         return []
 
-    @contextmanager
-    def _atomic(self, keep: bool = True) -> Iterator[None]:
-        """Undo every change made inside the block if it fails, or always unless `keep`."""
-        restorers = self._restorers()
-        before, done = dict(self.__dict__), False
-        try:
-            yield
-            done = True
-        finally:
-            if not (done and keep):
-                self.__dict__.clear()
-                self.__dict__.update(before)
-                for restore in restorers:
-                    restore()
+    def _random_position(self) -> Plain | None:
+        return None
+
+    # Committing a step.
+
+    def _commit(self, stage: str | None, x: np.ndarray, shown: Shown, **others: object) -> None:
+        """Make x and P the estimate, with copies as that of the "prior" or the "post" `stage`."""
+        x = self._like_x(x)
+        if stage is not None:
+            others[f"x_{stage}"], others[f"P_{stage}"] = x.copy(), shown.P.copy()
+        vars(self).update(others, x=x, P=shown.P, _shown=shown)
+        self.x = x  # for a subclass that has made x a property
+
+    def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
+        prior = forecast.prior()
+        self._commit("prior", prior.mean, self._engine.display.show(prior), **others)
+
+    def _commit_update(
+        self,
+        posterior: Gaussian,
+        innovation: Innovation,
+        z: np.ndarray,
+        present: np.ndarray | None,
+        **others: object,
+    ) -> None:
+        record = UpdateRecord(posterior.basis, z, present, innovation)
+        self._commit_record(record, posterior.mean, self._engine.display.show(posterior), **others)
+
+    def _commit_record(
+        self, record: UpdateRecord, x: np.ndarray, shown: Shown, **others: object
+    ) -> None:
+        if self._watchdog is not None and record.fresh:
+            surprise = record.innovation.squared_distance() / len(record.innovation.y)
+            others["_watchdog"] = self._watchdog.after(surprise, record.innovation.response())
+        self._commit("post", x, shown, _record=record, **others)
+        if self._journal is not None:
+            self._journal.append(record)
+
+    def _skip_update(self, count: int) -> None:
+        """Record a step at which none of `count` sensors reported."""
+        x, shown = self._checked()
+        record = self._record.skipped(count if count > 1 else self.dim_z)
+        vars(self).update(x_post=self._like_x(x).copy(), P_post=shown.P.copy(), _record=record)
+
+
+@contextmanager
+def journal(kf: Filter) -> Iterator[list[UpdateRecord]]:
+    """A list that gains the record of each update inside the block."""
+    kf._journal = []
+    try:
+        yield kf._journal
+    finally:
+        del kf._journal

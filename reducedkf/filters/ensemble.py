@@ -1,30 +1,48 @@
 """The ensemble Kalman filter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
-from reducedkf.core.ensemble import stochastic_update
+from reducedkf.core.algorithms import ensemble_forecast, leading_forecast
+from reducedkf.core.analysis import dense_innovation
+from reducedkf.core.ensemble import InnovationRule, inflated, stochastic_update
+from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.mcmc import Chain
-from reducedkf.core.posterior import find_mode
+from reducedkf.core.posterior import Posterior, find_mode
+from reducedkf.core.projection import Forecast
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
-from reducedkf.filters.base import Shape
-from reducedkf.filters.compat.record import Readings
-from reducedkf.filters.inputs import read_readings, read_state
-from reducedkf.filters.members import FullMembers, Members, Settings, SubspaceMembers
+from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.inverse import explicit_innovation
+from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.compat.sigmas import FullMembers, Members, Settings, SubspaceMembers
+from reducedkf.filters.inputs import none_present, read_readings, read_state
 from reducedkf.filters.nonlinear import NonlinearFilter
-from reducedkf.filters.runs import Run, run_filter, run_smoother
-from reducedkf.filters.spaces import Belief, Motion
+from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
+from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
 from reducedkf.subspace.subspace import Subspace
+from reducedkf.typing import (
+    Center,
+    CovarianceLike,
+    ModelLike,
+    ObservationLike,
+    PerStep,
+    Projection,
+    ReadingsLike,
+    Recorder,
+    Sampling,
+    Seed,
+)
 
 
 class ReducedEnKF(NonlinearFilter):
@@ -37,14 +55,19 @@ class ReducedEnKF(NonlinearFilter):
     Parameters
     ----------
     x : (d,) array
+        The first estimate.
     P : number, vector of variances, array, sparse matrix or structured covariance
+        Its covariance.
     dim_z : int
+        The number m of sensors.
     dt : float
         Handed to a one-state `fx`.
     N : int
         The number of members.
     hx : ObservationOperator, function ``hx(x)``, or matrix
+        h.
     fx : Model or function ``fx(x, dt)``
+        f.
     subspace, projection, center
         As for `ReducedKalmanFilter`.
     sampling : "random" or "leading"
@@ -68,21 +91,23 @@ class ReducedEnKF(NonlinearFilter):
     (2.0, (5000, 2))
     """
 
+    _members: Members
+
     def __init__(
         self,
-        x: Any,
-        P: Any,
+        x: ArrayLike,
+        P: CovarianceLike,
         dim_z: int,
-        dt: Any,
+        dt: float,
         N: int,
-        hx: Any,
-        fx: Any,
+        hx: ObservationLike,
+        fx: ModelLike,
         *,
         subspace: Subspace | None = None,
-        sampling: str = "random",
-        rng: Any = None,
-        projection: str = "precision",
-        center: str = "forecast",
+        sampling: Sampling = "random",
+        rng: Seed = None,
+        projection: Projection = "precision",
+        center: Center = "forecast",
         executor: Executor | None = None,
         taper: GaspariCohn | None = None,
         inflation: float = 1.0,
@@ -93,19 +118,27 @@ class ReducedEnKF(NonlinearFilter):
         self.sampling, self.taper, self.inflation = sampling, taper, inflation
         self.initialize(x, P)
 
-    def initialize(self, x: Any, P: Any) -> None:
-        """Start again from the mean x and the covariance P, with new members."""
-        with self._atomic():
-            if self._subspace is None:
+    def initialize(self, x: ArrayLike, P: CovarianceLike) -> None:
+        """Start again, with new members.
+
+        Parameters
+        ----------
+        x, P
+            The mean and the covariance to draw them from.
+        """
+        with undone_on_failure(self):
+            if self._engine.subspace is None:
                 self.dim_x = len(read_state(x, self.dim_x)[0])
             self.x = x if isinstance(x, np.ndarray) else np.array(x, dtype=float)
             self.P = P
-            x, shape, belief = self._current()
-            kind = FullMembers if self._subspace is None else SubspaceMembers
-            self._members: Members = kind.drawn(x, belief, self._settings())
-            self._belief = belief
-            self.x_prior, self.P_prior = x.reshape(shape).copy(), belief.P.copy()
-            self.x_post, self.P_post = self.x_prior.copy(), belief.P.copy()
+            mean, shown = self._checked()
+            if self._engine.subspace is None:
+                self._members = FullMembers.drawn(mean, shown, self._settings())
+            else:
+                self._members = SubspaceMembers.drawn(self._settings())
+            self._shown = shown
+            self.x_prior, self.P_prior = self._like_x(mean).copy(), shown.P.copy()
+            self.x_post, self.P_post = self.x_prior.copy(), shown.P.copy()
 
     @property
     def sigmas(self) -> np.ndarray:
@@ -114,89 +147,196 @@ class ReducedEnKF(NonlinearFilter):
         Assigning them sets N, and x and P to their mean and covariance. With a subspace, their
         spread is projected onto it.
         """
-        with self._atomic():
-            x, _, belief, settings = self._reconciled()
-            sigmas, self._members = self._members.shown(x, belief, settings)
+        with undone_on_failure(self):
+            settings = self._settings()
+            x, shown = self._settled(settings)
+            sigmas, self._members = self._members.handed_out(x, shown, settings)
         return sigmas
 
     @sigmas.setter
-    def sigmas(self, sigmas: Any) -> None:
-        x, belief, self._members = self._members.replaced(sigmas, self.dim_x, self._space)
-        self.N = len(sigmas)
-        self._bind(x, (-1, *np.shape(self.x)[1:]), belief)
+    def sigmas(self, sigmas: ArrayLike) -> None:
+        x, shown, members = self._members.replaced(sigmas, self.dim_x, self._engine)
+        self._commit(None, x, shown, _members=members, N=np.shape(sigmas)[0])
 
-    def predict(self, *, u: Any = None) -> None:
-        """Run the model on the members. A control is handed to `fx` as ``u=``."""
-        with self._atomic():
-            x, shape, belief, settings = self._reconciled()
-            model = self._model_map(len(x), u)
-            x, belief, self._members = self._members.predict(x, belief, model, self.Q, settings)
-            self._bind_prior(x, shape, belief)
+    def predict(self, *, u: object = None) -> None:
+        """Run the model on the members.
 
-    def update(self, z: Any, R: Any = None, *, iterations: int = 1) -> None:
-        """Take in the readings z. One that is None, NaN or masked is left out.
-
-        R stands in for the attribute, for this call. With `iterations` above 1, h is linearised
-        again at each new estimate, at most this many times.
+        Parameters
+        ----------
+        u : optional
+            A control, which goes to `fx` as ``u=``.
         """
-        z, observed = read_readings(z)
-        with self._atomic():
-            x, shape, belief, settings = self._reconciled()
-            if observed is not None and not len(observed):
-                return self._skip_update(len(z))
-            measurement, R = Measurement(z, observed, self.hx, "hx"), self.R if R is None else R
+        with undone_on_failure(self):
+            settings = self._settings()
+            state = self._engine.estimate(*self._settled(settings))
+            model = self._model_map(len(state.mean), u)
             if isinstance(self._members, FullMembers):
-                states = self._members.states(len(x))
-                x, belief, readings = self._perturbed(states, measurement, R, iterations, settings)
-            elif isinstance(self._members, SubspaceMembers):
-                x, belief, readings = self._analysis(x, belief, measurement, R, iterations)
-                self._members = replace(self._members, watched=None)  # those shown are now past
-            self._bind_posterior(x, shape, belief, readings)
+                return self._predict_members(self._members.states(len(state.mean)), model, settings)
+            forecast = self._forecast(state, model, settings)
+            self._commit_forecast(forecast, _members=SubspaceMembers.drawn(settings))
+
+    def update(
+        self, z: ReadingsLike, R: CovarianceLike | None = None, *, iterations: int = 1
+    ) -> None:
+        """Correct the estimate and the members with readings.
+
+        Parameters
+        ----------
+        z : (m,) array or None
+            A reading that is None, NaN or masked is left out, and z = None skips the step.
+        R : optional
+            Stands in for the attribute, for this call.
+        iterations : int
+            Above 1, h is linearised again at each new estimate, at most this many times.
+        """
+        z, present = read_readings(z)
+        with undone_on_failure(self):
+            settings = self._settings()
+            state, members = self._engine.estimate(*self._settled(settings)), self._members
+            if none_present(present):
+                return self._skip_update(len(z))
+            measurement = self._measurement(z, present, R)
+            if isinstance(members, FullMembers):
+                states = members.states(len(state.mean))
+                return self._update_members(states, measurement, iterations, settings)
+            if isinstance(members, SubspaceMembers):
+                members = replace(members, watched=None)  # those handed out are now past
+            posterior, innovation = self._analysis(state, measurement, iterations)
+            self._commit_update(posterior, innovation, z, present, _members=members)
 
     def sample_posterior(
-        self, z: Any, n: int = 2000, *, R: Any = None, rng: Any = None, progress: bool = False
+        self,
+        z: ReadingsLike,
+        n: int = 2000,
+        *,
+        R: CovarianceLike | None = None,
+        rng: Seed = None,
+        progress: bool = False,
     ) -> Chain:
-        """As `ReducedEKF.sample_posterior`. The filter's own random numbers are not touched."""
-        return self._chain(Measurement(*read_readings(z), self.hx, "hx"), R, n, rng, progress)
+        """Draw by MCMC from the exact posterior of the present forecast and the readings.
+
+        The filter does not change, and its own random numbers are not touched.
+
+        Parameters
+        ----------
+        z, n, R, rng, progress
+            As for `ReducedEKF.sample_posterior`.
+
+        Returns
+        -------
+        Chain
+        """
+        return self._chain(self._measurement(*read_readings(z), R), n, rng, progress)
 
     def batch_filter(
         self,
-        zs: Any,
+        zs: Iterable[ReadingsLike],
         *,
-        Qs: Any = None,
-        Rs: Any = None,
-        us: Any = None,
+        Qs: PerStep = None,
+        Rs: PerStep = None,
+        us: Iterable[object] | None = None,
         update_first: bool = False,
-        saver: Any = None,
+        saver: Recorder | None = None,
         progress: bool = False,
         **options: Any,
     ) -> Run:
-        """As `ReducedKalmanFilter.batch_filter`. `options` go to `update`."""
+        """Predict and update for each of n steps. If one fails, the filter is left as it was.
+
+        Parameters
+        ----------
+        zs, Qs, Rs, us, update_first, saver, progress
+            As for `ReducedKalmanFilter.batch_filter`.
+        **options
+            For `update`.
+
+        Returns
+        -------
+        means, covariances, predicted means, predicted covariances
+        """
         update = partial(self.update, **options)
         return run_filter(
             self, zs, self.predict, update, {"Q": Qs, "R": Rs}, us, update_first, saver, progress
         )
 
     def rts_smoother(
-        self, Xs: Any, Ps: Any, *, Qs: Any = None, us: Any = None, progress: bool = False
-    ) -> Run:
-        """As `ReducedKalmanFilter.rts_smoother`.
+        self,
+        Xs: ArrayLike,
+        Ps: Iterable[CovarianceLike],
+        *,
+        Qs: PerStep = None,
+        us: Iterable[object] | None = None,
+        progress: bool = False,
+    ) -> SmoothedRun:
+        """Improve each step of a run with the readings after it. The filter does not change.
 
         At each step f runs on the mean, and one standard deviation along each of the r directions.
+
+        Parameters
+        ----------
+        Xs, Ps, Qs, us, progress
+            As for `ReducedKalmanFilter.rts_smoother`.
+
+        Returns
+        -------
+        means, covariances, gains, predicted covariances
         """
         return run_smoother(self, Xs, Ps, {"Q": Qs}, us, np.linalg.inv, progress)
 
-    def _model_map(self, size: int, u: Any) -> StateMap:
+    def _forecast(self, state: Gaussian, model: StateMap, settings: Settings) -> Forecast:
+        """The forecast in a subspace."""
+        projection = self._engine.projection(self.Q, len(state.mean))
+        if isinstance(self._members, SubspaceMembers) and not settings.leading:
+            draws = self._members.weights
+            return ensemble_forecast(state, model, draws, projection, settings.inflation)
+        axes = settings.axes(state)
+        return leading_forecast(state, model, axes, settings.count, projection, settings.inflation)
+
+    def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
+        size, root = len(state.mean), state.root
+        model, projection = self._model_map(size, u), self._engine.projection(self.Q, size)
+        return leading_forecast(state, model, root, root.shape[1], projection, 1.0)
+
+    def _predict_members(self, states: np.ndarray, model: StateMap, settings: Settings) -> None:
+        """The textbook forecast, in which each member gets model noise of its own."""
+        Q = self._engine.projection(self.Q, states.shape[1]).Q
+        noise = Q.sample(settings.generator, len(states))
+        sigmas = inflated(model(states.copy()), settings.inflation) + noise
+        x, shown, members = FullMembers.summarised(sigmas, self._engine)
+        self._commit("prior", x, shown, _members=members)
+
+    def _update_members(
+        self, states: np.ndarray, measurement: Measurement, iterations: int, settings: Settings
+    ) -> None:
+        """The textbook update, in which each member sees the readings with noise of its own."""
+        engine, z, present = self._engine, measurement.z, measurement.present
+        if whole_number(iterations, "iterations", 1) == 1:
+            residuals = measurement.residuals(states.copy())
+        else:
+            prior = engine.estimate(*FullMembers.summarised(states, engine)[:2])
+            linear = find_mode(Posterior(prior, measurement), iterations).innovation
+            residuals = linear.y - (states - prior.mean).dot(linear.sensors.images.T)
+        rule: InnovationRule = dense_innovation
+        if self.taper is not None or self.inv is not np.linalg.inv:
+            tapers = self.taper.matrices(states.shape[1], len(z), present) if self.taper else (1, 1)
+            rule = partial(explicit_innovation, self.inv, tapers)
+        R = measurement.noise(states[0])
+        noise = R.sample(settings.generator, len(states))
+        states, root, innovation = stochastic_update(states, residuals, R, noise, rule)
+        x, shown, members = FullMembers.summarised(states, engine, root)
+        record = UpdateRecord(engine.basis, z, present, innovation)
+        self._commit_record(record, x, shown, _members=members)
+
+    def _model_map(self, size: int, u: object) -> StateMap:
         return StateMap(self.fx, "step", "fx", size, args=(self.dt,), u=u, workers=self._workers)
 
-    def _motion(self, x: np.ndarray, belief: Belief, u: Any) -> Motion:
-        space = self._space
-        model = self._model_map(len(x), u)
-        return space.moved(*model.around(x, space.axes(len(x)), space.root(belief)), None)
+    def _measurement(
+        self, z: np.ndarray, present: np.ndarray | None, R: CovarianceLike | None
+    ) -> Measurement:
+        return Measurement(z, present, self.R if R is None else R, self._engine, self.hx, "hx")
 
     def _settings(self) -> Settings:
         require_choice(self.sampling, "sampling", ("random", "leading"))
-        reduced, leading = self._subspace is not None, self.sampling == "leading"
+        reduced, leading = self._engine.subspace is not None, self.sampling == "leading"
         if leading and not reduced:
             raise ValueError('sampling="leading" needs a subspace, got none. Pass subspace=.')
         if self.taper is not None and (reduced or not isinstance(self.taper, GaspariCohn)):
@@ -208,43 +348,15 @@ class ReducedEnKF(NonlinearFilter):
             raise ValueError(f"inflation must be a positive number, got {self.inflation!r}.")
         count = whole_number(self.N, *(("N", 0) if reduced else ("With no subspace, N", 2)))
         self.rng = randomness.as_source(self.rng)
-        return Settings(self._space, count, leading, float(self.inflation), self.rng)
+        return Settings(self._engine, count, leading, float(self.inflation), self.rng)
 
-    def _reconciled(self) -> tuple[np.ndarray, Shape, Belief, Settings]:
-        """`_current`, after the members and the estimate have taken in each other's edits."""
-        given, shape, last = self._current()
-        settings = self._settings()
-        x, belief, self._members = self._members.reconcile(given, last, settings)
-        if belief is not last or x is not given:
-            self._bind(x, shape, belief)
-        return x, shape, belief, settings
+    def _settled(self, settings: Settings | None = None) -> tuple[np.ndarray, Shown]:
+        given, last = self._checked()
+        x, shown, self._members = self._members.reconcile(given, last, settings or self._settings())
+        if shown is not last or x is not given:
+            self._commit(None, x, shown)
+        return x, shown
 
-    def _perturbed(
-        self,
-        states: np.ndarray,
-        measurement: Measurement,
-        R: Any,
-        iterations: int,
-        settings: Settings,
-    ) -> tuple[np.ndarray, Belief, Readings]:
-        """The full-space update, in which each member sees the readings with noise of its own."""
-        space, z, observed = self._space, measurement.z, measurement.observed
-        if whole_number(iterations, "iterations", 1) == 1:
-            residuals = measurement.residuals(states.copy())
-        else:
-            x, belief, _ = FullMembers.summarised(states, space)
-            mode = find_mode(measurement.posterior(space, x, belief, R), iterations)
-            linear: Any = mode.analysis.innovation
-            residuals = linear.y - (states - x).dot(linear.sensors.images.T)
-        noise = space.noise(R, len(z), observed)
-        tapers = self.taper.matrices(states.shape[1], len(z), observed) if self.taper else None
-        draws = noise.sample(settings.generator, len(states))
-        states, root, innovation = stochastic_update(
-            states, residuals, noise, draws, tapers, self._inverse()
-        )
-        x, belief, self._members = FullMembers.summarised(states, space, root)
-        return x, belief, Readings(space.frame, z, observed, innovation)
-
-    def _restorers(self) -> list[Callable[[], Any]]:
-        source = self.rng = randomness.as_source(self.rng)
-        return [partial(randomness.set_state, source, randomness.get_state(source))]
+    def _random_position(self) -> Plain:
+        self.rng = randomness.as_source(self.rng)
+        return randomness.describe(self.rng)

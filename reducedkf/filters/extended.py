@@ -1,33 +1,46 @@
 """The extended Kalman filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
+from reducedkf.core.algorithms import extended_forecast, kalman_forecast
+from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.mcmc import Chain
+from reducedkf.core.projection import Forecast
 from reducedkf.filters import quick
-from reducedkf.filters.inputs import add_control, as_tuple, read_readings, read_state, wrong_state
-from reducedkf.filters.nonlinear import NonlinearFilter
-from reducedkf.filters.runs import Run, run_filter, run_smoother
-from reducedkf.filters.spaces import Belief, Motion
+from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
+from reducedkf.filters.compat.inverse import Inverse
+from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
+from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
+from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
 from reducedkf.subspace.subspace import Subspace
+from reducedkf.typing import (
+    Center,
+    CovarianceLike,
+    MatrixLike,
+    ModelLike,
+    ObservationLike,
+    PerStep,
+    Projection,
+    ReadingsLike,
+    Recorder,
+    Seed,
+)
+
+Jacobian = Callable[..., MatrixLike]
+Residual = Callable[..., ArrayLike]
 
 
-class _NoControl(int):
-    """filterpy's default u = 0, told apart from a 0 that the caller gave."""
-
-
-_NO_CONTROL = _NoControl(0)
-
-
-class ReducedEKF(NonlinearFilter):
+class ReducedEKF(PredictXHook):
     """An extended Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
 
     With no subspace this is filterpy's `ExtendedKalmanFilter`. With one, a step needs r tangent
@@ -53,8 +66,6 @@ class ReducedEKF(NonlinearFilter):
     (array([9.]), array([[37.]]))
     """
 
-    _no_control = _NO_CONTROL
-
     def __init__(
         self,
         dim_x: int,
@@ -62,69 +73,65 @@ class ReducedEKF(NonlinearFilter):
         dim_u: int = 0,
         *,
         subspace: Subspace | None = None,
-        model: Any = None,
-        observation: Any = None,
-        projection: str = "precision",
-        center: str = "forecast",
+        model: ModelLike | None = None,
+        observation: ObservationLike | None = None,
+        projection: Projection = "precision",
+        center: Center = "forecast",
         executor: Executor | None = None,
     ) -> None:
         super().__init__(dim_x, dim_z, subspace, projection, center)
         self.dim_u = whole_number(dim_u, "dim_u", 0)
-        self.F: Any = self._space.default((self.dim_x, self.dim_x), 1.0)
-        self.B: Any = 0
-        self.model, self.observation, self.executor = model, observation, executor
+        self.F, self.B = self._engine.display.default((self.dim_x, self.dim_x), 1.0), 0
+        self.model, self.executor = model, executor
+        self.observation: Any = observation
         self._built_with_model = model is not None
-        for target, method, name in (
-            (model, "step", "model"),
-            (observation, "observe", "observation"),
-        ):
-            if target is not None and not (method == "observe" and is_matrix(target)):
-                StateMap(target, method, name, None)  # refuses what cannot be called
+        # A map refuses what cannot be called.
+        if model is not None:
+            StateMap(model, "step", "model", None)
+        if observation is not None and not is_matrix(observation):
+            StateMap(observation, "observe", "observation", None)
 
-    def predict(self, u: Any = _NO_CONTROL) -> None:
-        """Advance x and P by one step. A control u goes to B, or to the model as ``u=``."""
-        if self._has_hook():
-            with self._atomic():
-                self._predict(u)
-        elif (
-            u is not _NO_CONTROL
-            or self.model is not None
-            or not quick.predict(self, self.F, self.Q)
-        ):
-            self._predict(u)
-
-    def predict_x(self, u: Any = _NO_CONTROL) -> None:
-        """Advance x alone. Override this to move x your own way, and to set F and Q as it moves."""
-        x, shape = read_state(self.x, self.dim_x)
-        model = self._model_map(len(x), u)
-        if model is None:
-            x = add_control(self._space.transition(self.F, len(x)).dot(x), self.B, u)
-        self.x = (x if model is None else model.at(x)).reshape(shape)
-
-    def update(
-        self,
-        z: Any,
-        HJacobian: Any = None,
-        Hx: Any = None,
-        R: Any = None,
-        args: Any = (),
-        hx_args: Any = (),
-        residual: Any = np.subtract,
-        *,
-        iterations: int = 1,
-    ) -> None:
-        """Take in the readings z. One that is None, NaN or masked is left out.
+    def predict(self, u: object = NO_CONTROL) -> None:
+        """Advance x and P by one step.
 
         Parameters
         ----------
-        HJacobian, args
+        u : optional
+            A control. It goes to the model as ``u=``, or else adds B u to the state.
+        """
+        if self._has_hook():
+            with undone_on_failure(self):
+                return self._commit_forecast(self._forecast(self._estimate(), u))
+        if u is NO_CONTROL and self.model is None and quick.predict(self, self.F, self.Q):
+            return None  # a small filter with no subspace has taken its short cut
+        self._commit_forecast(self._forecast(self._estimate(), u))
+
+    def update(
+        self,
+        z: ReadingsLike,
+        HJacobian: Jacobian | None = None,
+        Hx: ObservationLike | None = None,
+        R: CovarianceLike | None = None,
+        args: object = (),
+        hx_args: object = (),
+        residual: Residual = np.subtract,
+        *,
+        iterations: int = 1,
+    ) -> None:
+        """Correct x and P with readings.
+
+        Parameters
+        ----------
+        z : (m,) array or None
+            A reading that is None, NaN or masked is left out, and z = None skips the step.
+        HJacobian, args : optional
             ``HJacobian(x, *args)`` is h's (m, d) Jacobian. By default, h's `tangent` or finite
             differences take its place.
-        Hx, hx_args
+        Hx, hx_args : optional
             ``Hx(x, *hx_args)`` is h(x). By default h is `observation`.
-        R
+        R : optional
             Stands in for the attribute, for this call.
-        residual
+        residual : function
             ``residual(z, h(x))`` is their difference; give your own for angles.
         iterations : int
             Above 1, h is linearised again at each new estimate, at most this many times, and x
@@ -134,67 +141,101 @@ class ReducedEKF(NonlinearFilter):
         plain = callable(HJacobian) and callable(Hx) and residual is np.subtract and iterations == 1
         if plain and quick.update_extended(self, z, HJacobian, Hx, R, args, hx_args):
             return None
-        z, observed = read_readings(z)
-        if observed is not None and not len(observed):
+        z, present = read_readings(z)
+        if none_present(present):
             return self._skip_update(len(z))
-        x, shape, belief = self._current()
-        measurement = self._measurement(z, observed, HJacobian, Hx, args, hx_args, residual)
-        x, belief, readings = self._analysis(x, belief, measurement, R, iterations)
-        self._bind_posterior(x, shape, belief, readings)
+        state = self._estimate()
+        measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
+        self._commit_update(*self._analysis(state, measurement, iterations), z, present)
 
     def predict_update(
         self,
-        z: Any,
-        HJacobian: Any = None,
-        Hx: Any = None,
-        args: Any = (),
-        hx_args: Any = (),
-        u: Any = _NO_CONTROL,
+        z: ReadingsLike,
+        HJacobian: Jacobian | None = None,
+        Hx: ObservationLike | None = None,
+        args: object = (),
+        hx_args: object = (),
+        u: object = NO_CONTROL,
     ) -> None:
-        """`predict`, then `update`, as one call that either happens or does not."""
-        with self._atomic():
+        """`predict`, then `update`, as one call that either happens or does not.
+
+        Parameters
+        ----------
+        z, HJacobian, Hx, args, hx_args
+            As for `update`.
+        u : optional
+            As for `predict`.
+        """
+        with undone_on_failure(self):
             ReducedEKF.predict(self, u)
             ReducedEKF.update(self, z, HJacobian, Hx, args=args, hx_args=hx_args)
 
     def sample_posterior(
         self,
-        z: Any,
+        z: ReadingsLike,
         n: int = 2000,
         *,
-        HJacobian: Any = None,
-        Hx: Any = None,
-        R: Any = None,
-        args: Any = (),
-        hx_args: Any = (),
-        residual: Any = np.subtract,
-        rng: Any = None,
+        HJacobian: Jacobian | None = None,
+        Hx: ObservationLike | None = None,
+        R: CovarianceLike | None = None,
+        args: object = (),
+        hx_args: object = (),
+        residual: Residual = np.subtract,
+        rng: Seed = None,
         progress: bool = False,
     ) -> Chain:
-        """`n` MCMC draws from the exact posterior of the present forecast and the readings z.
+        """Draw by MCMC from the exact posterior of the present forecast and the readings.
 
-        Call it between `predict` and `update`, whose arguments it shares. It runs h only, never
-        the model, and the filter does not change.
+        Call it between `predict` and `update`. It runs h only, and the filter does not change.
+
+        Parameters
+        ----------
+        z, HJacobian, Hx, R, args, hx_args, residual
+            As for `update`.
+        n : int
+            The number of draws.
+        rng : seed or numpy.random.Generator, optional
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Chain
         """
-        measurement = self._measurement(*read_readings(z), HJacobian, Hx, args, hx_args, residual)
-        return self._chain(measurement, R, n, rng, progress)
+        R = self.R if R is None else R
+        z, present = read_readings(z)
+        measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
+        return self._chain(measurement, n, rng, progress)
 
     def batch_filter(
         self,
-        zs: Any,
-        HJacobian: Any = None,
-        Hx: Any = None,
+        zs: Iterable[ReadingsLike],
+        HJacobian: Jacobian | None = None,
+        Hx: ObservationLike | None = None,
         *,
-        Fs: Any = None,
-        Qs: Any = None,
-        Rs: Any = None,
-        Bs: Any = None,
-        us: Any = None,
+        Fs: PerStep = None,
+        Qs: PerStep = None,
+        Rs: PerStep = None,
+        Bs: PerStep = None,
+        us: Iterable[object] | None = None,
         update_first: bool = False,
-        saver: Any = None,
+        saver: Recorder | None = None,
         progress: bool = False,
         **options: Any,
     ) -> Run:
-        """As `ReducedKalmanFilter.batch_filter`. HJacobian, Hx and `options` go to `update`."""
+        """Predict and update for each of n steps. If one fails, the filter is left as it was.
+
+        Parameters
+        ----------
+        zs, Fs, Qs, Rs, Bs, us, update_first, saver, progress
+            As for `ReducedKalmanFilter.batch_filter`.
+        HJacobian, Hx, **options
+            For `update`.
+
+        Returns
+        -------
+        means, covariances, predicted means, predicted covariances
+        """
         if HJacobian is not None or Hx is not None:
             options.update(HJacobian=HJacobian, Hx=Hx)
         update, per_step = partial(self.update, **options), self._per_step(Fs, Qs, Bs) | {"R": Rs}
@@ -204,17 +245,29 @@ class ReducedEKF(NonlinearFilter):
 
     def rts_smoother(
         self,
-        Xs: Any,
-        Ps: Any,
-        Fs: Any = None,
-        Qs: Any = None,
-        inv: Any = np.linalg.inv,
+        Xs: ArrayLike,
+        Ps: Iterable[CovarianceLike],
+        Fs: PerStep = None,
+        Qs: PerStep = None,
+        inv: Inverse = np.linalg.inv,
         *,
-        Bs: Any = None,
-        us: Any = None,
+        Bs: PerStep = None,
+        us: Iterable[object] | None = None,
         progress: bool = False,
-    ) -> Run:
-        """As `ReducedKalmanFilter.rts_smoother`, with f linearised at each filtered mean."""
+    ) -> SmoothedRun:
+        """Improve each step of a run with the readings after it. The filter does not change.
+
+        f is linearised at each filtered mean.
+
+        Parameters
+        ----------
+        Xs, Ps, Fs, Qs, inv, Bs, us, progress
+            As for `ReducedKalmanFilter.rts_smoother`.
+
+        Returns
+        -------
+        means, covariances, gains, predicted covariances
+        """
         if type(self).predict is not ReducedEKF.predict and not self._uses_model():
             raise TypeError(
                 f"The smoother cannot see the dynamics inside {type(self).__name__}.predict. "
@@ -222,73 +275,33 @@ class ReducedEKF(NonlinearFilter):
             )
         return run_smoother(self, Xs, Ps, self._per_step(Fs, Qs, Bs), us, inv, progress)
 
-    def _per_step(self, Fs: Any, Qs: Any, Bs: Any) -> dict[str, Any]:
+    def _forecast(self, state: Gaussian, u: object) -> Forecast:
+        if self._has_hook():
+            return self._forecast_by_hook(state, u)
+        engine, size = self._engine, len(state.mean)
+        if (model := self._model_map(size, u)) is not None:
+            return extended_forecast(state, model, engine.projection(self.Q, size))
+        F, control = engine.transition(self.F, size), control_effect(self.B, u, size)
+        return kalman_forecast(state, F, engine.projection(self.Q, size), control)
+
+    def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
+        return self._forecast(state, NO_CONTROL if u is None else u)
+
+    def _per_step(self, Fs: PerStep, Qs: PerStep, Bs: PerStep) -> dict[str, PerStep]:
         if self._uses_model() and not (Fs is None and Bs is None):
             raise ValueError("Fs and Bs have no effect beside model=. Pass us, or leave them out.")
         return {"F": Fs, "Q": Qs, "B": Bs}
 
-    def _has_hook(self) -> bool:
-        return getattr(self.predict_x, "__func__", None) is not _PLAIN_PREDICT_X
-
-    def _uses_model(self) -> bool:
-        # A filterpy program may keep something of its own under the name `model`.
-        model = self.model
-        if model is None or self._built_with_model:
-            return model is not None
-        return (callable(model) or hasattr(model, "step")) and not self._has_hook()
-
-    def _model_map(self, size: int, u: Any) -> StateMap | None:
-        if not self._uses_model():
-            return None
-        u = None if isinstance(u, _NoControl) else u
-        return StateMap(self.model, "step", "model", size, u=u, workers=self._workers)
-
-    def _predict(self, u: Any) -> None:
-        x, shape, belief = self._current()
-        motion = self._motion(x, belief, u)
-        x, belief = self._space.predict(motion, belief, self.Q)
-        self._bind_prior(x, shape, belief)
-
-    def _motion(self, x: np.ndarray, belief: Belief, u: Any) -> Motion:
-        space, mean = self._space, None
-        if self._has_hook():
-            mean, belief = self._run_hook(x, belief, u)
-        model = self._model_map(len(x), u)
-        if model is None:
-            F = space.transition(self.F, len(x))
-            mean = add_control(F.dot(x), self.B, u) if mean is None else mean
-            return space.move(mean, belief, F, 1.0)
-        directions, mix = space.directions(belief)
-        value, images = model.linearise(x, directions, space.spread(belief))
-        return space.moved(value if mean is None else mean, images, mix)
-
-    def _run_hook(self, x: np.ndarray, belief: Belief, u: Any) -> tuple[np.ndarray, Belief]:
-        """The mean after the user's `predict_x`, and the belief, in case it has edited P."""
-        # The hook works on copies, so that what it edits in place can still be undone.
-        self.x = x.reshape(-1, *np.shape(self.x)[1:]).copy()
-        self._belief = belief.copy()
-        self.__dict__["P"] = self._belief.P
-        self.predict_x(u)
-        mean, shape, belief = self._current()
-        if len(mean) != len(x):
-            raise wrong_state(shape, len(x), "After predict_x, x")
-        return mean.copy(), belief
-
-    def _restorers(self) -> list[Callable[[], Any]]:
-        # A subclass's `predict_x` often edits F and Q in place.
-        matrices = (self.F, self.Q) if self._has_hook() else ()
-        arrays = [M for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable]
-        return [partial(np.copyto, M, M.copy()) for M in arrays]
-
     def _measurement(
         self,
         z: np.ndarray,
-        observed: np.ndarray | None,
-        HJacobian: Any,
-        Hx: Any,
-        args: Any,
-        hx_args: Any,
-        residual: Any,
+        present: np.ndarray | None,
+        HJacobian: Jacobian | None,
+        Hx: ObservationLike | None,
+        R: CovarianceLike,
+        args: object,
+        hx_args: object,
+        residual: Residual,
     ) -> Measurement:
         if Hx is None and self.observation is None:
             raise TypeError(
@@ -297,8 +310,5 @@ class ReducedEKF(NonlinearFilter):
             )
         jacobian = None if HJacobian is None else (HJacobian, as_tuple(args))
         h, name = (self.observation, "observation") if Hx is None else (Hx, "Hx")
-        shape = np.shape(self.x)
-        return Measurement(z, observed, h, name, as_tuple(hx_args), shape, jacobian, residual)
-
-
-_PLAIN_PREDICT_X = ReducedEKF.predict_x
+        options = as_tuple(hx_args), np.shape(self.x), jacobian, residual
+        return Measurement(z, present, R, self._engine, h, name, *options)

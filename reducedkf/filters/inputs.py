@@ -51,22 +51,9 @@ def read_readings(z: Any, name: str = "z") -> tuple[np.ndarray, np.ndarray | Non
     return z, np.flatnonzero(present)
 
 
-def require_count(count: int, expected: int, source: str) -> None:
-    """Refuse a z of `count` values, where `source` calls for another number."""
-    if count != expected:
-        raise ValueError(
-            f"z must have shape ({expected},) or ({expected}, 1) to match {source}, got {count} "
-            "values. Mark a missing reading with NaN or None."
-        )
-
-
-def require_jacobian(shape: tuple[int, ...], count: int) -> None:
-    """Refuse a Jacobian that lacks a row for each of `count` residuals."""
-    if shape[0] != count:
-        raise ValueError(
-            f"HJacobian must return shape {(count, shape[1])}, got {shape}. "
-            "It needs a row for each entry of the residual."
-        )
+def none_present(present: np.ndarray | None) -> bool:
+    """Whether the indices from `read_readings` say that no sensor reported."""
+    return present is not None and not len(present)
 
 
 def _without_gaps(z: Any) -> Any:
@@ -82,18 +69,18 @@ def _without_gaps(z: Any) -> Any:
     return real_array(z, "z") if isinstance(z, np.ma.MaskedArray) else z
 
 
-def add_control(x: np.ndarray, B: Any, u: Any) -> np.ndarray:
-    """x + B u. A control of None, or the number 0, is no control."""
+def control_effect(B: Any, u: Any, size: int) -> np.ndarray | None:
+    """B u, or None if there is no control. Neither None nor the number 0 is one."""
     if u is None or (isinstance(u, int | float) and u == 0):
-        return x
+        return None
     if B is None or (isinstance(B, int | float) and B == 0):
         if np.any(u):
             warn("The control u has no effect, because B is not set. Assign B.")
-        return x
+        return None
     u = require_finite(real_array(u, "u"), "u")
     if not is_vector(u):
         raise ValueError(f"u must be a number, or flat, a row or a column, got shape {u.shape}.")
-    return x + as_operator(B, len(x), u.size, f"B, for a u of shape {u.shape},").dot(u.ravel())
+    return as_operator(B, size, u.size, f"B, for a u of shape {u.shape},").dot(u.ravel())
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:

@@ -1,19 +1,19 @@
 """What the EKF and the EnKF share: an executor, and updates through a nonlinear h."""
 
 from concurrent.futures import Executor
-from typing import Any
-
-import numpy as np
 
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.callbacks.workers import Workers
+from reducedkf.core.algorithms import extended_analysis
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
 from reducedkf.core.mcmc import Chain, sample_chain
-from reducedkf.core.posterior import find_mode
+from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.filters.base import Filter
-from reducedkf.filters.compat.record import Readings
+from reducedkf.filters.inputs import none_present
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.spaces import Belief
 from reducedkf.linalg.checks import whole_number
+from reducedkf.typing import Seed
 
 
 class NonlinearFilter(Filter):
@@ -31,25 +31,19 @@ class NonlinearFilter(Filter):
         self._workers = Workers(executor)
 
     def _analysis(
-        self, x: np.ndarray, belief: Belief, measurement: Measurement, R: Any, iterations: int
-    ) -> tuple[np.ndarray, Belief, Readings]:
+        self, state: Gaussian, measurement: Measurement, iterations: int
+    ) -> tuple[Gaussian, Innovation]:
         """The Gaussian update, linearised at x or, when iterated, at the posterior's mode."""
-        space, z, observed = self._space, measurement.z, measurement.observed
-        x = space.anchor(x)
+        prior = self._engine.confined(state)
         if iterations == 1:
-            y, HV = measurement.linearise(space, x, belief)
-            x, belief, innovation = space.update(x, belief, HV, R, y, observed, self._inverse())
-        else:
-            posterior = measurement.posterior(space, x, belief, R)
-            mode = find_mode(posterior, whole_number(iterations, "iterations", 1))
-            x, belief, innovation = space.conclude(x, mode.analysis)
-        return x, belief, Readings(space.frame, z, observed, innovation)
+            return extended_analysis(prior, measurement, self._update_rule())
+        mode = find_mode(Posterior(prior, measurement), whole_number(iterations, "iterations", 1))
+        return mode.estimate, mode.innovation
 
-    def _chain(self, measurement: Measurement, R: Any, n: int, rng: Any, progress: bool) -> Chain:
+    def _chain(self, measurement: Measurement, n: int, rng: Seed, progress: bool) -> Chain:
         """Draws from the exact posterior that the present x and P have with these readings."""
-        if measurement.observed is not None and not len(measurement.observed):
+        if none_present(measurement.present):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
-        x, _, belief = self._current()
-        x = self._space.anchor(x).copy()
-        posterior = measurement.posterior(self._space, x, belief, self.R if R is None else R)
-        return sample_chain(posterior, x, self._subspace, n, generator(rng), progress)
+        posterior = Posterior(self._engine.confined(self._estimate()), measurement)
+        columns = None if self._engine.subspace is None else self.subspace.basis
+        return sample_chain(posterior, columns, n, generator(rng), progress)

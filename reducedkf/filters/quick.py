@@ -1,29 +1,33 @@
 """The commonest step of a small filter with no subspace, in as few calls as it can take.
 
 At d = 7 the cost of a step is the number of Python and NumPy calls, not the arithmetic. So this
-module spells out `core.textbook`'s step once more, with BLAS calls that multiply and add at once.
-The space keeps its checked matrices in Fortran order, which these calls take without a copy.
+module spells out `core.dense`'s step once more, with BLAS calls that multiply and add at once.
+The cache keeps its checked matrices in Fortran order, which these calls take without a copy.
 It serves plain float arrays and a P that is as the last step left it. For anything else it
 declines, and the general route handles the input or explains what is wrong with it.
 """
 
 from functools import cached_property
 from math import isfinite
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from scipy.linalg.blas import dasum, ddot, dgemm, dgemv, dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
 from reducedkf.callbacks.maps import one_output, require_finite_output
+from reducedkf.callbacks.measurement import require_count, require_jacobian
+from reducedkf.core.analysis import Readings
 from reducedkf.core.dense import PLAIN_SHARPNESS
+from reducedkf.core.gaussian import DenseGaussian
 from reducedkf.core.innovation import WhitenedInnovation
-from reducedkf.filters.compat.record import Readings
-from reducedkf.filters.inputs import as_tuple, require_count, require_jacobian
-from reducedkf.filters.spaces import Belief
-from reducedkf.filters.spaces.full import FullSpace
+from reducedkf.core.propagate import Product, Propagated
+from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.inputs import as_tuple
 from reducedkf.linalg.checks import FLOAT
 from reducedkf.linalg.factor import invert_lower
+from reducedkf.linalg.frame import FULL_SPACE
 
 # The largest d and m. Below it SciPy's BLAS starts no threads to compete with NumPy's.
 _LIMIT = 24
@@ -34,15 +38,15 @@ _MIRRORS = [np.maximum(i, i.T) for i in (np.arange(n * n).reshape(n, n) for n in
 
 
 def ready(kf: Any) -> int:
-    """d, if the filter's x and P allow a quick step, or else 0. Only full spaces drop the root."""
-    x, belief = kf.x, kf._belief
-    if belief is None or belief.root is not None or type(x) is not _array or x.dtype != FLOAT:
+    """d, if the filter's x and P allow a quick step, or else 0. Only a dense P lacks a root."""
+    x, shown = kf.x, kf._shown
+    if shown is None or shown.root is not None or type(x) is not _array or x.dtype != FLOAT:
         return 0
-    P = belief.P
+    P = shown.P
     d = len(P)
     if kf.P is not P or _VECTOR_SHAPES.get(x.shape) != d:
         return 0
-    return d if P.tobytes() == belief.key and isfinite(dasum(x)) else 0
+    return d if P.tobytes() == shown.key and isfinite(dasum(x)) else 0
 
 
 def readings(z: Any) -> np.ndarray | None:
@@ -57,14 +61,14 @@ def predict(kf: Any, F: Any, Q: Any) -> bool:
     d = ready(kf)
     if not d:
         return False
-    space = kf._space
-    F, Q = space.F.get(F, d, "F"), space.Q.get(Q, d, "Q")[1]
-    root, failed = dpotrf(kf._belief.P.T, 1)
+    cache = kf._engine.cache
+    F, Q = cache.F.get(F, d, "F"), cache.Q.get(Q, d, "Q").array
+    root, failed = dpotrf(kf._shown.P.T, 1)
     if failed or type(F) is not _array:
         return False
     P = dsyrk(1.0, dgemm(1.0, F, root), 1.0, Q).ravel("F")[_MIRRORS[d]]
     kf.x = x = F.dot(kf.x)
-    kf.x_prior, kf.P_prior, kf._belief = x.copy(), P.copy(), Belief(P, None)
+    kf.x_prior, kf.P_prior, kf._shown = x.copy(), P.copy(), Shown(P, None)
     kf.__dict__["P"] = P
     return True
 
@@ -74,7 +78,7 @@ def update(kf: Any, z: Any, H: Any, R: Any) -> bool:
     d = ready(kf)
     if not d or (z := readings(z)) is None:
         return False
-    H = kf._space.H.get(H, d, "H")
+    H = kf._engine.cache.H.get(H, d, "H")
     return len(H) == len(z) and _correct(kf, z, dgemv(-1.0, H, kf.x, 1.0, z), H, R)
 
 
@@ -85,7 +89,7 @@ def update_extended(
     d = ready(kf)
     if not d or (z := readings(z)) is None:
         return False
-    H = kf._space.H.get(HJacobian(kf.x.copy(), *as_tuple(args)), d, "HJacobian")
+    H = kf._engine.cache.H.get(HJacobian(kf.x.copy(), *as_tuple(args)), d, "HJacobian")
     predicted = one_output(Hx(kf.x.copy(), *as_tuple(hx_args)), "Hx", None)
     if not len(H) == len(z) == len(predicted) or not isfinite(dasum(predicted)):
         require_count(len(z), len(require_finite_output(predicted, "Hx")), "what Hx gives")
@@ -94,31 +98,31 @@ def update_extended(
 
 
 def _correct(kf: Any, z: np.ndarray, y: np.ndarray, H: np.ndarray, R: Any) -> bool:
-    space, x, P, m = kf._space, kf.x, kf._belief.P.T, len(z)
-    noise, weights = space.dense_R.get(R, m, "R")
+    cache, x, P, m = kf._engine.cache, kf.x, kf._shown.P.T, len(z)
+    noise = cache.dense_noise(cache.R.get(R, m, "R"))
+    weights = noise.weights
     HP = dgemm(1.0, H, P)
-    S = dgemm(1.0, HP, H, 1.0, noise, 0, 1)
+    S = dgemm(1.0, HP, H, 1.0, noise.array, 0, 1)
     root, gain, failed = dposv(S, HP, 1)  # the gain's transpose
     plain = weights is not None and ddot(weights, S, m, 0, 1, 0, m + 1) < PLAIN_SHARPNESS
     if failed or not plain or kf.inv is not _inv:
-        state, belief, innovation = space.update(
-            x.ravel(), kf._belief, H, R, y, None, kf._inverse()
-        )
-        kf._bind_posterior(state, x.shape, belief, Readings(space.frame, z, None, innovation))
+        prior = DenseGaussian(x.ravel(), kf._shown.P)
+        seen = Propagated(prior, np.zeros(m), Product(H, FULL_SPACE))
+        kf._commit_update(*kf._update_rule()(prior, seen, Readings(y, None, noise.R)), z, None)
         return True
     P = dgemm(-1.0, HP, gain, 1.0, P, 1).ravel("F")[_MIRRORS[len(P)]]
     kf.x = x = dgemv(1.0, gain, y, 1.0, x, 0, 1, 0, 1, 1)
-    kf.x_post, kf.P_post, kf._belief = x.copy(), P.copy(), Belief(P, None)
-    kf.__dict__["P"], kf._readings = P, _Readings(z, (y, S, root, HP))
+    kf.x_post, kf.P_post, kf._shown = x.copy(), P.copy(), Shown(P, None)
+    kf.__dict__["P"], kf._record = P, QuickRecord(z, (y, S, root, HP))
     if kf._journal is not None:
-        kf._journal.append(kf._readings)
+        kf._journal.append(kf._record)
     return True
 
 
-class _Readings(Readings):
+class QuickRecord(UpdateRecord):
     """A record that leaves even its innovation for later."""
 
-    frame, observed = FullSpace.frame, None
+    basis, present = FULL_SPACE, None
 
     def __init__(self, z: np.ndarray, parts: tuple[np.ndarray, ...]) -> None:
         self.z, self.size, self._parts = z, len(z), parts
@@ -128,3 +132,9 @@ class _Readings(Readings):
         y, S, root, HP = self._parts
         whitener = invert_lower(np.tril(root))
         return WhitenedInnovation(y, S, whitener, whitener.dot(HP))
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        plain = UpdateRecord(self.basis, self.z, None, self.innovation)
+        vars(plain).update(vars(self))
+        del vars(plain)["_parts"]
+        return plain.__reduce_ex__(protocol)

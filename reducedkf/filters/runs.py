@@ -4,22 +4,30 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from reducedkf.core.smoothing import smooth
+from reducedkf.core.smoothing import GainRule, optimal_gain, smooth
 from reducedkf.filters.base import Filter
+from reducedkf.filters.compat.inverse import Inverse, smoother_gain
+from reducedkf.filters.snapshot import always_undone, undone_on_failure
 from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.frame import Shared
+from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
+from reducedkf.typing import Recorder
 from reducedkf.warn import warn
 
+# Below full rank, the matrices come as a `MatrixSequence` in place of an array.
 Run = tuple[np.ndarray, Any, np.ndarray, Any]
+SmoothedRun = tuple[np.ndarray, Any, Any, Any]
 
 
 @dataclass(frozen=True)
-class _Controls(Shared):
+class Controls(Shared, Versioned):
     """The controls of the latest batch, which the smoother needs, and that batch's last mean."""
 
     last_mean: np.ndarray
@@ -28,39 +36,38 @@ class _Controls(Shared):
 
 
 def run_filter(
-    kf: Any,
-    zs: Any,
+    kf: Filter,
+    zs: object,
     predict: Callable[..., None],
     update: Callable[[Any], None],
     per_step: dict[str, Any],
     us: Any,
     update_first: bool,
-    saver: Any,
+    saver: Recorder | None,
     progress: bool,
 ) -> Run:
     """Predict and update for each of `zs`. `per_step` gives sequences for attributes such as F."""
-    zs = as_steps(zs, "zs")
-    count = len(zs)
+    readings = as_steps(zs, "zs")
+    count = len(readings)
     per_step = _sequences(per_step, count)
     us = _sequences({"u": us}, count).get("u")
-    x, shape, _ = kf._current()
-    space, size = kf._space, len(x)
-    means = {phase: np.empty((count, *shape)) for phase in ("predict", "update")}
-    covariances = {phase: space.history(count, size) for phase in means}
-    with kf._atomic():
-        for k in (
-            progress_bar(range(count), show=True, label="Filtering") if progress else range(count)
-        ):
+    x, display = kf._like_x(kf._checked()[0]), kf._engine.display
+    means = {phase: np.empty((count, *x.shape)) for phase in ("predict", "update")}
+    covariances = {phase: display.history(count, len(x)) for phase in means}
+    steps = progress_bar(range(count), show=True, label="Filtering") if progress else range(count)
+    with undone_on_failure(kf):
+        for k in steps:
             with _at_step(kf, per_step, k):
                 for phase in ("update", "predict") if update_first else ("predict", "update"):
                     if phase == "update":
-                        update(zs[k])
+                        update(readings[k])
                     elif us is None or us[k] is None:
                         predict()
                     else:
                         predict(u=us[k])
-                    x, _, belief = kf._current()
-                    means[phase][k], covariances[phase][k] = x.reshape(shape), belief.P.copy()
+                    mean, shown = kf._checked()
+                    means[phase][k] = mean.reshape(x.shape)
+                    display.store(covariances[phase], k, shown.P)
             if saver is not None:
                 saver.save()
     kf._last_run = None
@@ -68,19 +75,23 @@ def run_filter(
         # The smoother's controls lead into their step; with update_first these lead out of it.
         lead: list[Any] = [None] if update_first else []
         Bs = lead + per_step["B"] if "B" in per_step else None
-        kf._last_run = _Controls(
-            means["update"][-1].flatten(), deepcopy(lead + us[:count])[:count], Bs
-        )
-    filtered, predicted = (space.seal(covariances[phase], size) for phase in ("update", "predict"))
-    return means["update"], filtered, means["predict"], predicted
+        last_mean = means["update"][-1].flatten()
+        kf._last_run = Controls(last_mean, deepcopy(lead + us[:count])[:count], Bs)
+    return means["update"], covariances["update"], means["predict"], covariances["predict"]
 
 
 def run_smoother(
-    kf: Filter, Xs: Any, Ps: Any, per_step: dict[str, Any], us: Any, inv: Any, progress: bool
-) -> Run:
+    kf: Filter,
+    Xs: ArrayLike,
+    Ps: Any,
+    per_step: dict[str, Any],
+    us: Any,
+    inv: Inverse,
+    progress: bool,
+) -> SmoothedRun:
     """The RTS smoother. Entry k of `us` and of `per_step`'s sequences leads into step k."""
     means = require_finite(real_array(Xs, "Xs"), "Xs")
-    count, size = len(means) if means.ndim else 0, len(kf._current()[0])
+    count, size = len(means) if means.ndim else 0, len(kf._checked()[0])
     if means.shape not in ((count, size), (count, size, 1)):
         raise ValueError(
             f"Xs must have shape (n, {size}) or (n, {size}, 1), got {means.shape}. "
@@ -88,10 +99,10 @@ def run_smoother(
         )
     if len(Ps) != count:
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
-    filtered = means.reshape(count, size)
+    xs = means.reshape(count, size).copy()
     last = kf._last_run
     if us is None and last and count:
-        if len(last.us) == count and np.array_equal(last.last_mean, filtered[-1]):
+        if len(last.us) == count and np.array_equal(last.last_mean, xs[-1]):
             us = last.us
             per_step = {**per_step, "B": last.Bs} if per_step.get("B") is None else per_step
         elif any(np.any(u) for u in last.us):
@@ -102,28 +113,27 @@ def run_smoother(
     per_step = _sequences(per_step, count)
     us = _sequences({"u": us}, count).get("u") or [None] * count
 
-    space, xs = kf._space, filtered.copy()
-    smoothed, gains, predicted = (space.history(count, size) for _ in range(3))
-    inverse = None if inv is np.linalg.inv else inv
-    later = np.empty(0)
-    with kf._atomic(keep=False):
+    engine, display = kf._engine, kf._engine.display
+    smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
+    rule: GainRule = optimal_gain if inv is np.linalg.inv else partial(smoother_gain, inv)
+    later = None
+    with always_undone(kf):
         for k in progress_bar(range(count - 1, -1, -1), show=progress, label="Smoothing"):
-            belief = space.read(Ps[k], None, size)
-            root = space.root(belief)
-            if k == count - 1:
-                smoothed[k], predicted[k], later = belief.P.copy(), belief.P.copy(), root
+            shown = display.read(Ps[k], None, size)
+            filtered = engine.estimate(xs[k].copy(), shown)
+            if later is None:
+                later = filtered
+                display.store(smoothed, k, shown.P)
+                display.store(predicted, k, shown.P)
                 continue
             with _at_step(kf, per_step, k + 1):
-                motion = kf._motion(
-                    filtered[k], belief, kf._no_control if us[k + 1] is None else us[k + 1]
-                )
-                forecast = space.joint(motion, kf.Q, xs[k + 1])
-            shift, later, gain = smooth(root, forecast, later, inverse)
-            xs[k] += space.frame.expand(shift)
-            smoothed[k], gains[k] = space.publish(later).P, space.lift(gain)
-            predicted[k] = space.publish(forecast.root()).P
-    P, K, Pp = (space.seal(history, size) for history in (smoothed, gains, predicted))
-    return xs.reshape(means.shape), P, K, Pp
+                forecast = kf._forecast_again(filtered, us[k + 1])
+            later, gain = smooth(filtered, forecast, later, rule)
+            xs[k] = later.mean
+            display.store(smoothed, k, display.show(later).P)
+            display.store(gains, k, display.lift(gain))
+            display.store(predicted, k, display.show(forecast.prior()).P)
+    return xs.reshape(means.shape), smoothed, gains, predicted
 
 
 def as_steps(values: Any, name: str) -> list[Any]:

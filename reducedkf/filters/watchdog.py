@@ -10,8 +10,9 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
+from reducedkf.filters.snapshot import Attributes, Part, Plain
 from reducedkf.warn import warn
 
 
@@ -46,7 +47,7 @@ def muted() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Watchdog:
+class Watchdog(Part):
     """Gathers evidence of divergence, and warns once. Immutable, like all state."""
 
     evidence: float = 0.0
@@ -84,6 +85,12 @@ class Watchdog:
             DivergenceWarning,
         )
         return replace(new, warned=True)
+
+    def to_plain(self) -> Plain:
+        return {"watchdog": asdict(self)}
+
+    def from_plain(self, plain: Plain, attributes: Attributes) -> "Watchdog":
+        return Watchdog(**plain["watchdog"])
 
     def _excused(self) -> bool:
         """Whether this may still be a spin-up that ends well."""

@@ -11,11 +11,12 @@ from scipy import sparse
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.limit import require_room
+from reducedkf.pickles import Lean
 
 CHEAP_WAYS = "Use .diagonal(), the @ operator, or index the entries that you need."
 
 
-class DenseOnRequest(NDArrayOperatorsMixin, ABC):
+class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
     """Lets NumPy treat an object as the array that `toarray` builds."""
 
     shape: tuple[int, ...]
@@ -91,6 +92,9 @@ class Excerpt(np.ndarray):
         if isinstance(target, Excerpt):
             return target._edit(partial(_edit_by, ufunc, method, inputs, options))
         return getattr(ufunc, method)(*map(_dense, inputs), **options)
+
+    def __reduce__(self) -> Any:
+        return np.array(self).__reduce__()  # a copy has no matrix to send its edits to
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))

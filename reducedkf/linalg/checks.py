@@ -11,6 +11,10 @@ from scipy.linalg.blas import dasum
 FLOAT = np.dtype(np.float64)
 
 
+class NonFiniteOutput(ValueError):
+    """The user's function returned NaN or infinity."""
+
+
 def is_number(value: Any) -> bool:
     """Whether `value` is one real number, bare or in a 0-d array."""
     return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
@@ -67,6 +71,14 @@ def require_finite(array: np.ndarray, name: str, fix: str = "") -> np.ndarray:
     place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
     where = f" at index {list(place)}" if place else ""
     raise ValueError(f"{name} must be finite, got {array[place]}{where}. {fix}".rstrip())
+
+
+def finite_matrix(value: Any, name: str, rows: int | None, columns: int | None) -> np.ndarray:
+    """`value` as a finite 2-D array. None stands for any number of rows or of columns."""
+    array = require_finite(real_array(value, name), name)
+    if array.ndim != 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
+        raise ValueError(f"{name} has the wrong shape, {array.shape}.")
+    return array
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

@@ -12,6 +12,8 @@ from scipy.linalg.lapack import dgeqrf, dpotrf, dtrtri
 
 EPS = float(np.finfo(float).eps)
 SMALL = 64
+# From this many rows on, it pays to work on a square matrix by blocks.
+LARGE_SIDE = 4 * SMALL
 # A Gram matrix squares the condition number. Up to this value, about 11 digits survive it.
 GRAM_CONDITION = 1e5
 _BLOCK_ENTRIES = 2**19
@@ -49,6 +51,11 @@ def times_lower(matrix: np.ndarray, root: np.ndarray) -> np.ndarray:
         first = 0 if root[:start, columns].any() else start
         np.matmul(matrix[:, first:], root[first:, columns], out=product[:, columns])
     return product
+
+
+def for_blas(array: np.ndarray) -> np.ndarray:
+    """A small matrix in Fortran order, which SciPy's BLAS takes without a copy."""
+    return np.asfortranarray(array) if array.size <= SMALL**2 else array
 
 
 def log_determinant(lower: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.factor import cholesky, invert_lower, largest_first, row_squares
+from reducedkf.pickles import Versioned
 
 # Bounds on the condition number of a block whose columns are scaled to unit length.
 _USABLE_AS_IT_IS = 10.0
@@ -23,11 +24,12 @@ class Shared:
         return self
 
 
-class Frame(Shared):
+class Frame(Shared, Versioned):
     """Well-conditioned vectors V that span the same space as a (d, r) block, with r <= d.
 
     A block with nearly orthogonal columns, such as any PCA basis, serves as V itself, so a large
-    basis is stored once. Any other is orthonormalised.
+    basis is stored once. Any other is orthonormalised. Checkpoints hold roots in V's
+    coordinates, so this choice is part of their format.
 
     Attributes
     ----------
@@ -70,6 +72,10 @@ class Frame(Shared):
         """The coordinates in V of the orthogonal projection of a (d,) or (d, k) block."""
         return self.solve_gram(self.vectors.T.dot(block))
 
+    def nearest(self, state: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """The point closest to a (d,) `state` among those of `origin` plus the span."""
+        return origin + self.expand(self.coordinates(state - origin))
+
     def solve_gram(self, products: np.ndarray) -> np.ndarray:
         """(V'V)^-1 products, which turns inner products with V into coordinates."""
         return self.whitener.T.dot(self.whitener.dot(products))
@@ -90,6 +96,9 @@ class IdentityFrame(Frame):
 
     def coordinates(self, block: np.ndarray) -> np.ndarray:
         return block
+
+
+FULL_SPACE = IdentityFrame()
 
 
 def _condition(gram: np.ndarray) -> float:

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.linalg.checks import all_finite, real_array, require_finite, require_real
 from reducedkf.linalg.factor import row_blocks
+from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.linalg.limit import require_room
-from reducedkf.linalg.memo import random_weights
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 
 

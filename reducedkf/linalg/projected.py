@@ -9,9 +9,9 @@ from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance, scale_factor
 from reducedkf.linalg.factor import row_blocks, row_squares
+from reducedkf.linalg.fingerprint import covariance_fingerprint
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
-from reducedkf.linalg.memo import covariance_fingerprint
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 
 
@@ -36,6 +36,9 @@ class ProjectedCovariance(MutableMatrix):
                 self._root = as_covariance(self._source, len(self), "P").project(self.frame)
                 self._seen = seen
         return self._root
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_seen": None}
 
     def contents(self) -> Covariance:
         return LowRankPlusDiagonal(read_only(self.frame.expand(self.root)))

@@ -32,6 +32,10 @@ class MatrixSequence(DenseOnRequest):
         """A sequence that later edits of this one do not reach."""
         return MatrixSequence([item.copy() for item in self._items], self.shape[1:])
 
+    def replace(self, step: int, matrix: StructuredMatrix) -> None:
+        """Hold `matrix` itself at this step, whereas item assignment edits the one there."""
+        self._items[step] = matrix
+
     def diagonal(self, offset: int = 0, axis1: int = 1, axis2: int = 2) -> np.ndarray:
         """The (n, d) diagonals of the steps' matrices."""
         if offset or {axis1 % 3, axis2 % 3} != {1, 2}:

@@ -3,7 +3,6 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,11 +56,7 @@ class StructuredMatrix(DenseOnRequest):
 
     def scaled(self, factor: float) -> "StructuredMatrix":
         """This matrix times a number."""
-        return ImplicitMatrix(
-            self.shape,
-            partial(_times, factor, self.apply),
-            partial(_times, factor, self.apply_transposed),
-        )
+        return MatrixView(self, factor)
 
     def copy(self) -> Any:
         """A matrix that later edits of this one do not reach."""
@@ -69,7 +64,7 @@ class StructuredMatrix(DenseOnRequest):
 
     @property
     def T(self) -> "StructuredMatrix":
-        return ImplicitMatrix(self.shape[::-1], self.apply_transposed, self.apply)
+        return MatrixView(self, transposed=True)
 
     def dot(self, other: Any) -> np.ndarray:
         """The product with a vector or a matrix."""
@@ -157,35 +152,22 @@ class MutableMatrix(StructuredMatrix):
         return self.__imul__(1 / other)
 
 
-class ImplicitMatrix(StructuredMatrix):
-    """A read-only matrix given by its products with blocks, and perhaps a quick diagonal."""
+class MatrixView(StructuredMatrix):
+    """A structured matrix times a number, or transposed. It is read-only."""
 
     def __init__(
-        self,
-        shape: tuple[int, ...],
-        product: Callable[[np.ndarray], np.ndarray],
-        transposed_product: Callable[[np.ndarray], np.ndarray] | None = None,
-        diagonal: Callable[[], np.ndarray] | None = None,
+        self, base: StructuredMatrix, factor: float = 1.0, transposed: bool = False
     ) -> None:
-        self.shape = shape
-        self._product = product
-        self._transposed_product = transposed_product or product
-        self._diagonal = diagonal
+        self.base, self.factor, self.transposed = base, factor, transposed
+        self.shape = base.shape[::-1] if transposed else base.shape
 
     def apply(self, block: np.ndarray) -> np.ndarray:
-        return self._product(block)
+        product = self.base.apply_transposed if self.transposed else self.base.apply
+        return self.factor * product(block)
 
     def apply_transposed(self, block: np.ndarray) -> np.ndarray:
-        return self._transposed_product(block)
-
-    def diagonal(self) -> np.ndarray:
-        return self._diagonal() if self._diagonal else super().diagonal()
-
-
-def _times(
-    factor: float, apply: Callable[[np.ndarray], np.ndarray], block: np.ndarray
-) -> np.ndarray:
-    return factor * apply(block)
+        product = self.base.apply if self.transposed else self.base.apply_transposed
+        return self.factor * product(block)
 
 
 def _distinct(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from reducedkf.filters.base import Filter
+from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.filters.watchdog import muted
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.replay import Replay, Step
@@ -142,14 +143,12 @@ def diagnose(
         )
     replay, splitter = Replay(zs, burn_in, us, update_args, step), Splitter()
     whole, inside, outside = (_Tally(len(replay), replay.burn_in) for _ in range(3))
-    with muted(), kf._atomic():
+    with muted(), undone_on_failure(kf):
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
-            earlier = kf._readings.innovation
-            for readings in replay.advance(kf, k):
-                if readings.innovation is earlier:
+            for record in replay.advance(kf, k):
+                if not record.fresh:
                     continue
-                earlier = readings.innovation
-                parts, sensors = splitter.split(earlier), (readings.observed, readings.size)
+                parts, sensors = splitter.split(record.innovation), (record.present, record.size)
                 whole.add(k, parts, *sensors)
                 inside.add(k, parts[:1], *sensors)
                 outside.add(k, parts[1:], *sensors)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from reducedkf.filters.base import Filter
-from reducedkf.filters.compat.record import Readings
-from reducedkf.filters.inputs import read_readings
+from reducedkf.filters.base import Filter, journal
+from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.runs import as_steps
 from reducedkf.linalg.checks import whole_number
 
@@ -47,15 +47,11 @@ class Replay:
     def __len__(self) -> int:
         return len(self._zs)
 
-    def advance(self, kf: Any, k: int) -> list[Readings]:
+    def advance(self, kf: Filter, k: int) -> list[UpdateRecord]:
         """Take one of our filters through step k, and return the records of its updates."""
-        journal: list[Readings] = []
-        kf._journal = journal
-        try:
+        with journal(kf) as records:
             self._take_step(kf, k)
-        finally:
-            del kf._journal
-        return journal
+        return records
 
     def log_likelihood(self, kf: Any, k: int) -> float:
         """Take any filter through step k, and score that step. The burn-in scores 0."""
@@ -77,5 +73,4 @@ class Replay:
 
 
 def _has_readings(z: Any) -> bool:
-    observed = read_readings(z)[1]
-    return observed is None or len(observed) > 0
+    return not none_present(read_readings(z)[1])

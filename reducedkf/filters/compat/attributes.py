@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from reducedkf.linalg.checks import is_number
-from reducedkf.linalg.memo import fingerprint
+from reducedkf.linalg.fingerprint import fingerprint
+from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
 
 
 class CovarianceAttribute:
-    """`kf.P`: what is assigned goes through the filter's space."""
+    """`kf.P`: what is assigned goes through the filter's display."""
 
     def __set__(self, owner: Any, value: Any) -> None:
-        P = owner.__dict__["P"] = owner._space.accept(value, owner.dim_x)
+        P = owner.__dict__["P"] = owner._engine.display.accept(value, owner.dim_x)
         converted = P is not value and isinstance(P, np.ndarray) and not is_number(value)
         owner._origin = Origin(P, value) if converted else None
 
 
-class Origin:
+class Origin(Versioned):
     """The vector or sparse matrix that an array P was made from, watched until the next step."""
 
     def __init__(self, P: np.ndarray, value: Any) -> None:
@@ -51,12 +52,12 @@ def recorded(name: str, doc: str) -> Any:
     """An attribute of the latest update. A vector comes flat or as a column, like x."""
 
     def read(owner: Any) -> Any:
-        value = getattr(owner._readings, name)
+        value = getattr(owner._record, name)
         flat = name in ("y", "z") and isinstance(value, np.ndarray) and value.ndim == 1
         return value[:, None] if flat and np.ndim(owner.x) == 2 else value
 
     def write(owner: Any, value: Any) -> None:
-        owner._readings = owner._readings.assigned(name, value)
+        owner._record = owner._record.assigned(name, value)
 
     return property(read, write, doc=doc)
 
@@ -65,4 +66,29 @@ class Identity:
     """`kf._I`, which subclasses of filterpy's filters use in updates of their own."""
 
     def __get__(self, owner: Any, cls: type) -> Any:
-        return self if owner is None else owner._space.default((owner.dim_x, owner.dim_x), 1.0)
+        return (
+            self
+            if owner is None
+            else owner._engine.display.default((owner.dim_x, owner.dim_x), 1.0)
+        )
+
+
+class Formerly:
+    """A private attribute that pickles from version 0.1.0 hold under an older name.
+
+    A lookup finds it there, however the filter's `__dict__` was filled.
+    """
+
+    def __init__(self, old_name: str) -> None:
+        self._old_name = old_name
+
+    def __set_name__(self, cls: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, owner: Any, cls: type) -> Any:
+        if owner is None:
+            return self
+        if self._old_name not in vars(owner):
+            raise AttributeError(f"{cls.__name__} is not set up. Call its base class's __init__.")
+        value = vars(owner)[self._name] = vars(owner).pop(self._old_name)
+        return value

@@ -3,62 +3,67 @@
 Shapes stay the same when sensors drop out: z has NaN there, and y, K, S and SI have zeros.
 """
 
-import copy
 import math
 import sys
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from reducedkf.core.innovation import ExplicitInnovation, Innovation
-from reducedkf.filters.spaces import Space
-from reducedkf.linalg.checks import real_array
+from reducedkf.filters.engines import Engine
+from reducedkf.filters.snapshot import Attributes, Part, Plain
+from reducedkf.linalg.checks import finite_matrix, real_array
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.projected import SubspaceColumns
-from reducedkf.linalg.structured import ImplicitMatrix
+from reducedkf.linalg.structured import StructuredMatrix
 
 # filterpy's stand-in for the logarithm of a likelihood of zero.
 LOG_OF_NOTHING = math.log(sys.float_info.min)
+# With more sensors than this, a checkpoint leaves S and SI out.
+_FEW_SENSORS = 300
 
 
-class Readings:
+class UpdateRecord(Part):
     """One update. Changes make a new record, so that a failed call can keep the old one."""
 
+    # Whether the innovation is this update's own, and not handed down from an earlier record.
+    fresh = True
     # Whether y or S were set from outside, so that the innovation no longer scores them.
     rescore = False
 
-    def __init__(self, frame: Frame, z: Any, observed: np.ndarray | None, innovation: Any) -> None:
-        self.frame, self.z, self.observed, self.innovation = frame, z, observed, innovation
+    def __init__(self, basis: Frame, z: Any, present: np.ndarray | None, innovation: Any) -> None:
+        self.basis, self.z, self.present, self.innovation = basis, z, present, innovation
         self.size = len(z)
 
     @classmethod
-    def blank(cls, space: Space, rank: int, size: int) -> "Readings":
+    def blank(cls, engine: Engine, dim_x: int, size: int) -> "UpdateRecord":
         """The record of a filter that has not been updated."""
-        S, SI = space.default((size, size), 0.0), space.default((size, size), 0.0)
-        record = cls(space.frame, np.empty(size), None, None).skipped(size)
-        return record.replace(gain=np.zeros((rank, size)), S=S, SI=SI, score=(LOG_OF_NOTHING, 0.0))
+        S, SI = (engine.display.default((size, size), 0.0) for _ in range(2))
+        gain = np.zeros((dim_x if engine.subspace is None else engine.subspace.rank, size))
+        record = cls(engine.basis, np.empty(size), None, None).skipped(size)
+        return record.replace(gain=gain, S=S, SI=SI, score=(LOG_OF_NOTHING, 0.0))
 
-    def replace(self, *forgotten: str, **fields: Any) -> "Readings":
+    def replace(self, *forgotten: str, **fields: Any) -> "UpdateRecord":
         """A copy with `fields` set, and the `forgotten` ones to be worked out again."""
-        record = copy.copy(self)
+        record = object.__new__(type(self))
+        vars(record).update(vars(self), fresh=False, **fields)
         for name in forgotten:
-            record.__dict__.pop(name, None)
-        record.__dict__.update(fields)
+            vars(record).pop(name, None)
         return record
 
-    def skipped(self, size: int) -> "Readings":
+    def skipped(self, size: int) -> "UpdateRecord":
         """The record of a step without readings. K, S and SI stay, as in filterpy."""
         return self.replace(z=np.full(size, None), y=np.zeros(size), score=(0.0, 0.0))
 
-    def assigned(self, name: str, value: Any) -> "Readings":
+    def assigned(self, name: str, value: object) -> "UpdateRecord":
         """The record after the user has set one of its attributes."""
         if name in ("y", "S"):
             return self.replace("score", rescore=True, **{name: value})
         return self.replace(**{name: value})
 
-    def merged(self, part: "Readings", start: int, size: int) -> "Readings":
+    def merged(self, part: "UpdateRecord", start: int, size: int) -> "UpdateRecord":
         """The record after sensors `start` onwards, of `size`, have reported `part`."""
         whole = {"z": np.full(size, np.nan), "y": np.zeros(size)}
         whole["gain"] = np.zeros((len(part.gain), size))
@@ -71,27 +76,26 @@ class Readings:
 
     @cached_property
     def y(self) -> np.ndarray:
-        return _scatter(self.innovation.y.copy(), self.observed, self.size)
+        return _scatter(self.innovation.y.copy(), self.present, self.size)
 
     @cached_property
     def gain(self) -> np.ndarray:
         """K in coordinates."""
-        return _scatter(self.innovation.gain().T, self.observed, self.size).T
+        return _scatter(self.innovation.gain().T, self.present, self.size).T
 
     @cached_property
     def K(self) -> Any:
-        if self.frame.complete:
-            return self.frame.expand(self.gain)
-        return SubspaceColumns(self.frame, self.gain)
+        if self.basis.complete:
+            return self.basis.expand(self.gain)
+        return SubspaceColumns(self.basis, self.gain)
 
     @cached_property
     def S(self) -> Any:
-        diagonal = partial(_padded_diagonal, self.innovation, self.observed, self.size)
-        return self._square(self.innovation.covariance_dot, diagonal)
+        return self._square(inverse=False)
 
     @cached_property
     def SI(self) -> Any:
-        return self._square(self.innovation.precision_dot, None)
+        return self._square(inverse=True)
 
     @cached_property
     def score(self) -> tuple[float, float]:
@@ -107,26 +111,57 @@ class Readings:
             innovation = ExplicitInnovation(y[seen], S[seen][:, seen], S, S)
         return innovation.log_likelihood(), math.sqrt(innovation.squared_distance())
 
-    def _square(self, product: Callable[[np.ndarray], np.ndarray], diagonal: Any) -> Any:
-        padded = partial(_padded_product, product, self.observed)
-        if self.frame.complete:
-            return padded(np.eye(self.size))
-        return ImplicitMatrix((self.size, self.size), padded, diagonal=diagonal)
+    def to_plain(self) -> Plain:
+        plain: Plain = {name: np.asarray(getattr(self, name), dtype=float).ravel() for name in "zy"}
+        K = vars(self).get("K")  # perhaps assigned
+        if K is None or isinstance(K, SubspaceColumns):
+            plain["gain"] = self.gain if K is None else K.coordinates
+        else:
+            plain["K"] = real_array(K.toarray() if sparse.issparse(K) else K, "K")
+        if self.size <= _FEW_SENSORS:
+            plain |= {name: real_array(getattr(self, name), name) for name in ("S", "SI")}
+        return plain | {"score": self.score}
+
+    def from_plain(self, plain: Plain, attributes: Attributes) -> "UpdateRecord":
+        z, y = real_array(plain["z"], "z"), real_array(plain["y"], "y")
+        blank = self.blank(attributes["_engine"], attributes["dim_x"], len(z))
+        log_likelihood, distance = map(float, plain["score"])
+        fields = {"z": np.full(len(z), None) if np.isnan(z).all() else z, "y": y}
+        fields |= {
+            name: real_array(plain[name], name) for name in ("K", "S", "SI") if name in plain
+        }
+        if "K" not in plain:
+            fields["gain"] = finite_matrix(plain["gain"], "gain", len(blank.gain), None)
+        return blank.replace(score=(log_likelihood, distance), **fields)
+
+    def _square(self, inverse: bool) -> Any:
+        matrix = InnovationMatrix(self.innovation, self.present, self.size, inverse)
+        return matrix.apply(np.eye(self.size)) if self.basis.complete else matrix
 
 
-def _scatter(rows: np.ndarray, observed: np.ndarray | None, size: int) -> np.ndarray:
-    if observed is None:
+class InnovationMatrix(StructuredMatrix):
+    """An innovation's covariance S, or its `inverse`, with zeros for the missing sensors."""
+
+    def __init__(
+        self, innovation: Innovation, present: np.ndarray | None, size: int, inverse: bool
+    ) -> None:
+        self.innovation, self.present, self.inverse = innovation, present, inverse
+        self.shape = (size, size)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        product = self.innovation.precision_dot if self.inverse else self.innovation.covariance_dot
+        rows = block if self.present is None else block[self.present]
+        return _scatter(product(rows), self.present, len(self))
+
+    def diagonal(self) -> np.ndarray:
+        if self.inverse:
+            return super().diagonal()
+        return _scatter(self.innovation.variances(), self.present, len(self))
+
+
+def _scatter(rows: np.ndarray, present: np.ndarray | None, size: int) -> np.ndarray:
+    if present is None:
         return rows
     padded = np.zeros((size, *rows.shape[1:]))
-    padded[observed] = rows
+    padded[present] = rows
     return padded
-
-
-def _padded_product(
-    product: Callable[[np.ndarray], np.ndarray], observed: np.ndarray | None, block: np.ndarray
-) -> np.ndarray:
-    return _scatter(product(block if observed is None else block[observed]), observed, len(block))
-
-
-def _padded_diagonal(innovation: Innovation, observed: np.ndarray | None, size: int) -> np.ndarray:
-    return _scatter(innovation.variances(), observed, size)

@@ -1,6 +1,5 @@
-"""Caching that notices edits in place, however the array was reached."""
+"""Keys that reveal an edit in place, however the array was reached."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy import sparse
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.structured import MutableMatrix
+from reducedkf.pickles import Versioned
 
 # Up to this many entries, comparing an array's bytes is the quickest way to see an edit.
 LARGE = 2**16
@@ -61,7 +61,7 @@ def random_weights(size: int) -> np.ndarray:
     return read_only(rng.uniform(1, 2, size) * rng.choice([-1, 1], size))
 
 
-class Same:
+class Same(Versioned):
     """A key that compares by identity, where ``==`` on the object itself would compare entries."""
 
     def __init__(self, value: Any) -> None:
@@ -69,52 +69,3 @@ class Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Same) and other.value is self.value
-
-
-class Memo:
-    """The latest result of a computation. Copies and pickles of it start empty."""
-
-    __slots__ = ("_key", "_value")
-
-    def __init__(self) -> None:
-        self._key: Any = None
-        self._value: Any = None
-
-    def get(self, key: Any, build: Callable[..., Any], *args: Any) -> Any:
-        """``build(*args)``, or the stored result if that was built for an equal `key`."""
-        if key != self._key:
-            self._key = self._value = None  # frees the old result before the new one is built
-            self._value = build(*args)
-            self._key = key
-        return self._value
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memo, ()
-
-
-class Watch:
-    """A `Memo` of ``build(value, size, name)``, with a short cut for a small, unchanged array."""
-
-    __slots__ = ("_array", "_build", "_bytes", "_key", "_memo", "_result", "_size")
-
-    def __init__(self, build: Callable[[Any, int, str], Any], key: Callable[[Any], Any]) -> None:
-        self._build, self._key, self._memo = build, key, Memo()
-        self._array: Any = np.empty(0)
-        self._bytes, self._size, self._result = b"", -1, None
-
-    def get(self, value: Any, size: int, name: str) -> Any:
-        """The result for `value` as it is now."""
-        if value is self._array and size == self._size and value.tobytes() == self._bytes:
-            return self._result
-        result = self._memo.get((self._key(value), size), self._build, value, size, name)
-        if type(value) is np.ndarray and value.size < LARGE and not value.dtype.hasobject:
-            self._array, self._size, self._bytes, self._result = (
-                value,
-                size,
-                value.tobytes(),
-                result,
-            )
-        return result
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Watch, (self._build, self._key)

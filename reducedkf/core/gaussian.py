@@ -1,0 +1,76 @@
+"""An estimate of the state: a Gaussian that carries its own basis."""
+
+import numpy as np
+
+from reducedkf.linalg.checks import require_finite
+from reducedkf.linalg.factor import (
+    LARGE_SIDE,
+    blocked_cholesky,
+    cholesky,
+    lower_root,
+    psd_root,
+    squared_norm,
+)
+from reducedkf.linalg.frame import FULL_SPACE, Frame
+
+
+class Gaussian:
+    """N(mean, V A A' V'), for the (d, r) vectors V of `basis` and the (r, k) `root` A.
+
+    V is the paper's P_r, and A A' its Psi. Nothing writes to an estimate or to its arrays.
+    """
+
+    def __init__(self, mean: np.ndarray, basis: Frame, root: np.ndarray) -> None:
+        self.mean, self.basis, self._root = mean, basis, root
+
+    @property
+    def root(self) -> np.ndarray:
+        return self._root
+
+    def with_mean(self, mean: np.ndarray) -> "Gaussian":
+        """The same covariance around another mean."""
+        return Gaussian(mean, self.basis, self._root)
+
+    def corrected(self, shift: np.ndarray, root: np.ndarray) -> "Gaussian":
+        """The estimate whose mean has moved by the coordinates `shift`, with a new root."""
+        return Gaussian(self.mean + self.basis.expand(shift), self.basis, root)
+
+    def axes(self) -> np.ndarray:
+        """V, as an array."""
+        return self.basis.vectors
+
+    def spread(self) -> np.ndarray | float:
+        """A cheap measure of the entries' standard deviations."""
+        return (squared_norm(self.basis.root.T.dot(self.root)) / len(self.mean)) ** 0.5
+
+
+class DenseGaussian(Gaussian):
+    """N(mean, covariance) in the full space, where V is the identity.
+
+    A `kept_root` holds more digits than the covariance. It is None while the covariance will do.
+    """
+
+    basis = FULL_SPACE
+
+    def __init__(
+        self, mean: np.ndarray, covariance: np.ndarray, kept_root: np.ndarray | None = None
+    ) -> None:
+        self.mean, self.covariance, self.kept_root = mean, covariance, kept_root
+
+    @property
+    def root(self) -> np.ndarray:
+        """Costs a factorisation, so steps that can work on the covariance do not ask for it."""
+        P, root = self.covariance, self.kept_root
+        if root is not None:  # a large ensemble's has more columns than it needs
+            return lower_root(root) if root.shape[1] > len(root) else root
+        root = blocked_cholesky(P) if len(P) > LARGE_SIDE else cholesky(P)
+        return psd_root(require_finite(P, "P")) if root is None else root
+
+    def with_mean(self, mean: np.ndarray) -> "DenseGaussian":
+        return DenseGaussian(mean, self.covariance, self.kept_root)
+
+    def axes(self) -> np.ndarray:
+        return np.eye(len(self.mean))
+
+    def spread(self) -> np.ndarray:
+        return np.sqrt(np.abs(self.covariance.diagonal()))

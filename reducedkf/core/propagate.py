@@ -1,0 +1,105 @@
+"""Every way to push an estimate through a model f or an observation h.
+
+The result's covariance is B B', and each function here is one way to make B.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from reducedkf.core.gaussian import DenseGaussian, Gaussian
+from reducedkf.linalg.factor import lower_root
+from reducedkf.linalg.frame import Frame, IdentityFrame
+from reducedkf.linalg.operators import Operator, blocks_of
+
+Matrix = np.ndarray | Operator
+
+
+class Function(Protocol):
+    """A model or an observation, as the algebra needs it."""
+
+    def linearise(self, state: Gaussian, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """f at the mean, and its derivative there along each column of `directions`."""
+
+    def around(
+        self, x: np.ndarray, vectors: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """f(x), and the columns f(x + v) - f(x) for the columns v of ``vectors @ offsets``."""
+
+
+class Product(NamedTuple):
+    """``matrix @ basis.vectors``, not yet multiplied out: it may be too large to hold whole."""
+
+    matrix: Matrix
+    basis: Frame
+
+
+Images = np.ndarray | Product
+
+
+class Propagated(NamedTuple):
+    """An estimate after a map: the new `mean`, and the factor ``B = images @ mix``.
+
+    The images are what the map made of some directions, and `mix` combines them. The two stay
+    apart because constant images need their O(d r^2) work only once.
+    """
+
+    source: Gaussian
+    mean: np.ndarray
+    images: Images
+    # None when the images are those of the source's basis: then its root combines them.
+    weights: np.ndarray | None = None
+    # A root, in coordinates, of the part of the source that passes the map by.
+    carried: np.ndarray | None = None
+
+    @property
+    def mix(self) -> np.ndarray:
+        return self.source.root if self.weights is None else self.weights
+
+    def scaled(self, factor: float) -> "Propagated":
+        """The same mean, with the spread times `factor`."""
+        if factor == 1:
+            return self
+        carried = None if self.carried is None else factor * self.carried
+        return self._replace(weights=factor * self.mix, carried=carried)
+
+
+def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> Propagated:
+    """The mean F x + control, and B = (F V) A."""
+    mean = F.dot(state.mean)
+    return Propagated(state, mean if control is None else mean + control, Product(F, state.basis))
+
+
+def by_tangent(f: Function, state: Gaussian) -> Propagated:
+    """The mean f(x), and B = (M V) A with f's derivative M at x."""
+    if isinstance(state, DenseGaussian):  # along the root's own columns, the images are B
+        return Propagated(state, *f.linearise(state, state.root), weights=np.ones(()))
+    return Propagated(state, *f.linearise(state, state.axes()))
+
+
+def by_members(
+    f: Function, state: Gaussian, members: np.ndarray, carried: np.ndarray | None = None
+) -> Propagated:
+    """The mean f(x), and B = f(x + V a) - f(x) for each column a of the (r, N) `members`."""
+    mean, images = f.around(state.mean, state.axes(), members)
+    if images.shape[1] > len(images):  # more members than entries: d columns say as much
+        images = lower_root(images)
+    return Propagated(state, mean, images, np.eye(images.shape[1]), carried)
+
+
+def whole(images: Images) -> np.ndarray:
+    """The images as one array, which must not be written to."""
+    if not isinstance(images, Product):
+        return images
+    matrix, basis = images
+    if isinstance(basis, IdentityFrame):
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix.dot(basis.vectors)
+
+
+def in_blocks(images: Images) -> Iterable[tuple[slice, np.ndarray]]:
+    """The images as (rows, block) pieces, each small enough to stay in the processor's cache."""
+    if isinstance(images, Product) and isinstance(images.matrix, Operator):
+        return images.matrix.blocks(images.basis.vectors)
+    return blocks_of(whole(images))

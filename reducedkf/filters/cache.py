@@ -1,0 +1,178 @@
+"""The one place that decides whether F, H, Q or R has changed, and keeps the work done on them.
+
+No result depends on what a cache holds, so pickles and checkpoints leave the caches out.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from reducedkf.core.analysis import Readings, Sensors
+from reducedkf.core.dense import DenseNoise, NoProjection
+from reducedkf.core.ensemble import sign_reference
+from reducedkf.core.projection import Projection, Split, projection_for, split_images
+from reducedkf.core.propagate import Images, Matrix, Product, whole
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.factor import for_blas
+from reducedkf.linalg.fingerprint import (
+    LARGE,
+    Same,
+    covariance_fingerprint,
+    fingerprint,
+    random_weights,
+)
+from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.operators import as_operator
+
+T = TypeVar("T")
+
+
+class Memo(Generic[T]):
+    """The latest result of a computation."""
+
+    _key: object = None
+    _result: T
+
+    def get(self, key: object, build: Callable[..., T], *args: object) -> T:
+        """``build(*args)``, or the stored result if that was built for an equal `key`."""
+        if key != self._key:
+            vars(self).clear()  # frees the old result before the new one is built
+            self._result = build(*args)
+            self._key = key
+        return self._result
+
+
+class Checked(Generic[T]):
+    """A `Memo` of ``check(matrix, size, name)``, with a short cut for a small, unchanged array."""
+
+    def __init__(self, check: Callable[[Any, int, str], T], key: Callable[[Any], object]) -> None:
+        self._check, self._key, self._memo = check, key, Memo[T]()
+        self._latest: tuple[Any, int, bytes, Any] = None, -1, b"", None
+
+    def get(self, matrix: Any, size: int, name: str) -> T:
+        """The result for `matrix` as it is now."""
+        array, its_size, its_bytes, result = self._latest
+        if matrix is array and size == its_size and matrix.tobytes() == its_bytes:
+            return result
+        result = self._memo.get((self._key(matrix), size), self._check, matrix, size, name)
+        if type(matrix) is np.ndarray and matrix.size < LARGE and not matrix.dtype.hasobject:
+            self._latest = matrix, size, matrix.tobytes(), result
+        return result
+
+
+class Cache:
+    """What all filters keep: the checked R, and the work on H V and R together."""
+
+    def __init__(self) -> None:
+        self.R = Checked(as_covariance, covariance_fingerprint)
+        self._sensors = Memo[Sensors]()
+
+    def sensors(self, images: Images, readings: Readings) -> Sensors:
+        """`Sensors.of`, done again only when H, R or the gaps change."""
+        HV = self._multiplied(images)
+        gaps = readings.present is None or fingerprint(readings.present)
+        return self._sensors.get((Same(HV), Same(readings.noise), gaps), Sensors.of, HV, readings)
+
+    def _multiplied(self, images: Images) -> np.ndarray:
+        return whole(images)
+
+
+class DenseCache(Cache):
+    """With no subspace: checked copies of the matrices."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.F, self.H = Checked(_transition, fingerprint), Checked(_observation, fingerprint)
+        self.Q = Checked(_no_projection, covariance_fingerprint)
+        self._noise: DenseNoise | None = None
+
+    def dense_noise(self, R: Covariance) -> DenseNoise:
+        """A checked R, in the form that the dense update takes."""
+        if self._noise is None or self._noise.R is not R:
+            self._noise = DenseNoise(R)
+        return self._noise
+
+
+class ReducedCache(Cache):
+    """With a subspace: all the work on d x r arrays, while F, H and Q stay the same."""
+
+    def __init__(self, basis: Frame) -> None:
+        super().__init__()
+        self._basis = basis
+        self._projection, self._splits = Memo[Projection](), Memo[list[Split]]()
+        self._HV = Memo[np.ndarray]()
+
+    def projection(self, kind: str, Q: object, centre: np.ndarray | None) -> Projection:
+        """`projection_for` the user's Q."""
+
+        def prepare() -> Projection:
+            covariance = as_covariance(Q, len(self._basis.vectors), "Q")
+            return projection_for(kind, self._basis, covariance, centre, self._split)
+
+        return self._projection.get((kind, covariance_fingerprint(Q)), prepare)
+
+    @cached_property
+    def sign_reference(self) -> np.ndarray:
+        """A fixed direction in coordinates that depends on the span alone."""
+        return sign_reference(self._basis)
+
+    def _split(
+        self, images: Images, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
+    ) -> Iterator[Split]:
+        """`split_images`, which for a constant F starts with the splits that it has made before."""
+        known: list[Split] = []
+        if isinstance(images, Product) and extra is None:
+            known = self._splits.get((self._action(images), Same(basis)), list)
+        yield from known
+        for split in islice(split_images(images, basis, whitening, extra), len(known), None):
+            known.append(split)
+            yield split
+
+    def _multiplied(self, images: Images) -> np.ndarray:
+        if not isinstance(images, Product):
+            return images
+        return self._HV.get(self._action(images), whole, images)
+
+    def _action(self, product: Product) -> "_Entries":
+        """A key for what a matrix does on the subspace: its product with one random member.
+
+        An edit that leaves this product as it was, bit for bit, is below rounding for the whole
+        subspace. So one product guards a result that took r, for any kind of matrix.
+        """
+        return _Entries(product.matrix.dot(self._random_member))
+
+    @cached_property
+    def _random_member(self) -> np.ndarray:
+        lengths = np.linalg.norm(self._basis.root, axis=1)
+        return self._basis.expand(random_weights(len(lengths)) / lengths)
+
+
+class _Entries:
+    """An array as a key, compared in place."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Entries) and np.array_equal(self.array, other.array)
+
+
+def _transition(F: Any, size: int, name: str) -> Matrix:
+    operator = as_operator(F, size, size, name)
+    if isinstance(operator.matrix, np.ndarray):
+        return for_blas(operator.toarray())
+    # A copy, since the memo may outlive this matrix's present entries.
+    return as_operator(F.copy(), size, size, name) if sparse.issparse(F) else operator
+
+
+def _observation(H: object, size: int, name: str) -> np.ndarray:
+    return for_blas(as_operator(H, None, size, name).toarray())
+
+
+def _no_projection(Q: object, size: int, name: str) -> NoProjection:
+    return NoProjection(as_covariance(Q, size, name))

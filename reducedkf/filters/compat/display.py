@@ -1,0 +1,123 @@
+"""The matrices that a filter shows: arrays as in filterpy, or light objects below full rank."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from reducedkf.core.gaussian import DenseGaussian, Gaussian
+from reducedkf.filters.compat.editable import EditableMatrix
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.fingerprint import LARGE, covariance_fingerprint
+from reducedkf.linalg.frame import Frame, IdentityFrame
+from reducedkf.linalg.limit import require_room
+from reducedkf.linalg.projected import ProjectedCovariance, SubspaceMap
+from reducedkf.linalg.sequence import MatrixSequence
+from reducedkf.pickles import Versioned
+
+
+class Shown(Versioned):
+    """A checked covariance: the object `P` that users see and may edit, and what is known of it.
+
+    `key` is P's fingerprint, which reveals such an edit. `root` is a square root in the basis's
+    coordinates. It holds more digits than P, and is None where P will do.
+    """
+
+    __slots__ = ("P", "key", "root")
+
+    def __init__(self, P: Any, root: Any) -> None:
+        self.P, self.root = P, root
+        small = type(P) is np.ndarray and P.size < LARGE
+        self.key = P.tobytes() if small else covariance_fingerprint(P)
+
+    def copy(self) -> "Shown":
+        """The same covariance, with a P that can be edited apart."""
+        return Shown(self.P.copy(), self.root)
+
+    def is_unedited(self) -> bool:
+        """Whether P still holds what it held."""
+        return Shown(self.P, None).key == self.key
+
+
+class ArrayDisplay:
+    """Plain arrays."""
+
+    def __init__(self, basis: Frame) -> None:
+        self._basis = basis
+
+    def default(self, shape: tuple[int, int], scale: float) -> np.ndarray:
+        """A new, editable matrix: `scale` times the identity."""
+        require_room(shape, "A matrix of the filter", "Give the filter a low-rank subspace=.")
+        return scale * np.eye(*shape)
+
+    def accept(self, P: Any, size: int) -> Any:
+        """What `kf.P` holds after an assignment. A bad value waits for the next step's error."""
+        if not (isinstance(P, np.ndarray) and P.ndim == 2):
+            with contextlib.suppress(TypeError, ValueError):
+                return as_covariance(P, size, "P").toarray()
+        return P
+
+    def read(self, P: Any, last: Shown | None, size: int) -> Shown:
+        """`kf.P`, checked. That is `last`, unless P was replaced or edited since."""
+        if last is not None and P is last.P and len(P) == size and last.is_unedited():
+            return last
+        covariance = as_covariance(P, size, "P")
+        plain = type(P) is np.ndarray and P.dtype == float and P.ndim == 2
+        if isinstance(self._basis, IdentityFrame):
+            root = covariance.root if covariance.singular else None
+        else:
+            root = covariance.project(self._basis)
+        return Shown(P if plain else covariance.toarray(), root)
+
+    def show(self, state: Gaussian) -> Shown:
+        """The covariance of an estimate."""
+        if isinstance(state, DenseGaussian):
+            return Shown(state.covariance, state.kept_root)
+        factor = state.basis.expand(state.root)
+        return Shown(factor.dot(factor.T), state.root)
+
+    def lift(self, core: np.ndarray) -> np.ndarray:
+        """The d x d matrix that acts on states as `core` does on coordinates."""
+        if isinstance(self._basis, IdentityFrame):
+            return core
+        return SubspaceMap(self._basis, core).toarray()
+
+    def history(self, steps: int, size: int) -> np.ndarray:
+        """A d x d matrix of zeros for each step, to be replaced through `store`."""
+        return np.zeros((steps, size, size))
+
+    def store(self, history: Any, step: int, matrix: Any) -> None:
+        """Put a copy of `matrix` into a `history`."""
+        history[step] = matrix
+
+
+class LightDisplay:
+    """Objects that act like arrays and hold r x r numbers. The methods are `ArrayDisplay`'s."""
+
+    def __init__(self, basis: Frame) -> None:
+        self._basis = basis
+
+    def default(self, shape: tuple[int, int], scale: float) -> EditableMatrix:
+        return EditableMatrix(shape, scale)
+
+    def accept(self, P: Any, size: int) -> ProjectedCovariance:
+        if isinstance(P, ProjectedCovariance) and P.frame is self._basis:
+            return P
+        return ProjectedCovariance(self._basis, source=P)
+
+    def read(self, P: Any, last: Shown | None, size: int) -> Shown:
+        P = self.accept(P, size)
+        return Shown(P, P.root)
+
+    def show(self, state: Gaussian) -> Shown:
+        return Shown(ProjectedCovariance(state.basis, state.root), state.root)
+
+    def lift(self, core: np.ndarray) -> SubspaceMap:
+        return SubspaceMap(self._basis, core)
+
+    def history(self, steps: int, size: int) -> MatrixSequence:
+        zero = self.lift(np.zeros(self._basis.root.shape))
+        return MatrixSequence([zero] * steps, (size, size))
+
+    def store(self, history: Any, step: int, matrix: Any) -> None:
+        history.replace(step, matrix.copy())

@@ -1,0 +1,85 @@
+"""filterpy's way to give an EKF its dynamics: a subclass that overrides `predict_x`."""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.callbacks.maps import StateMap
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.projection import Forecast
+from reducedkf.core.propagate import by_matrix, by_tangent
+from reducedkf.filters.inputs import control_effect, read_state, wrong_state
+from reducedkf.filters.nonlinear import NonlinearFilter
+
+
+class _NoControl(int):
+    """filterpy's default u = 0, told apart from a 0 that the caller gave."""
+
+
+NO_CONTROL = _NoControl(0)
+
+
+class PredictXHook(NonlinearFilter):
+    """`predict_x`, and the choice between it, `model` and `F`."""
+
+    F: Any
+    B: Any
+    model: Any
+    _built_with_model: bool
+
+    def predict_x(self, u: object = NO_CONTROL) -> None:
+        """Advance x alone. Override this to move x your own way, and to set F and Q as it moves.
+
+        Parameters
+        ----------
+        u : optional
+            The control that `predict` was given.
+        """
+        x, _ = read_state(self.x, self.dim_x)
+        if (model := self._model_map(len(x), u)) is not None:
+            x = model.at(x)
+        else:
+            x = self._engine.transition(self.F, len(x)).dot(x)
+            control = control_effect(self.B, u, len(x))
+            x = x if control is None else x + control
+        self.x = self._like_x(x)
+
+    def _has_hook(self) -> bool:
+        return getattr(self.predict_x, "__func__", None) is not _PLAIN_PREDICT_X
+
+    def _uses_model(self) -> bool:
+        # A filterpy program may keep something of its own under the name `model`.
+        model = self.model
+        if model is None or self._built_with_model:
+            return model is not None
+        return (callable(model) or hasattr(model, "step")) and not self._has_hook()
+
+    def _model_map(self, size: int, u: object) -> StateMap | None:
+        if not self._uses_model():
+            return None
+        u = None if isinstance(u, _NoControl) else u
+        return StateMap(self.model, "step", "model", size, u=u, workers=self._workers)
+
+    def _forecast_by_hook(self, state: Gaussian, u: object) -> Forecast:
+        """The forecast whose mean `predict_x` gives. It may edit F, Q and P first."""
+        engine, size, shape = self._engine, len(state.mean), self._like_x(state.mean).shape
+        # The hook works on copies, so that what it edits in place can still be undone.
+        self._commit(None, state.mean.copy(), engine.display.show(state).copy())
+        self.predict_x(u)
+        mean, shown = self._checked()
+        if len(mean) != size:
+            raise wrong_state(np.shape(self.x), size, "After predict_x, x")
+        self.x = mean.reshape(shape)
+        state, model = engine.estimate(state.mean, shown), self._model_map(size, u)
+        if model is None:
+            moved = by_matrix(engine.transition(self.F, size), state)
+        else:
+            moved = by_tangent(model, state)
+        return engine.projection(self.Q, size)(moved._replace(mean=mean.copy()))
+
+    def _exposed_arrays(self) -> list[np.ndarray]:
+        matrices = (self.F, self.Q) if self._has_hook() else ()
+        return [M for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable]
+
+
+_PLAIN_PREDICT_X = PredictXHook.predict_x

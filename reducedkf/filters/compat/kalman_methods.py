@@ -1,0 +1,290 @@
+"""The methods of filterpy's `KalmanFilter` beyond predict, update and whole runs."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from reducedkf.callbacks.measurement import require_count
+from reducedkf.core.analysis import Update
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
+from reducedkf.core.projection import Forecast
+from reducedkf.core.propagate import Matrix
+from reducedkf.filters.base import Filter
+from reducedkf.filters.compat import inverse
+from reducedkf.filters.compat.record import LOG_OF_NOTHING, UpdateRecord
+from reducedkf.filters.inputs import control_effect, none_present, read_readings, read_state
+from reducedkf.linalg.checks import is_number, whole_number
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.operators import as_operator
+from reducedkf.typing import CovarianceLike, MatrixLike, ReadingsLike
+
+
+class DimensionError(ValueError, AssertionError):
+    """What `test_matrix_dimensions` raises; filterpy's is an AssertionError."""
+
+
+class FilterpyKalmanMethods(Filter):
+    """Built on the `update`, `_forecast` and `_analysis` of `ReducedKalmanFilter`."""
+
+    F: Any
+    H: Any
+    B: Any
+    M: Any
+    _alpha_sq: float
+
+    @property
+    def alpha(self) -> float:
+        """The fading-memory factor: each predict scales F P F' by its square. 1 by default."""
+        return math.sqrt(self._alpha_sq)
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        if not is_number(value) or not 1 <= value < math.inf:
+            raise ValueError(f"alpha must be a number, 1 or greater, got {value!r}. Try 1.02.")
+        self._alpha_sq = float(value) ** 2
+
+    def get_prediction(
+        self,
+        u: ArrayLike | None = None,
+        B: MatrixLike | None = None,
+        F: MatrixLike | None = None,
+        Q: CovarianceLike | None = None,
+    ) -> tuple[np.ndarray, Any]:
+        """What `predict` would give. The filter does not change.
+
+        Parameters
+        ----------
+        u, B, F, Q
+            As for `predict`.
+
+        Returns
+        -------
+        x, P
+        """
+        return self._x_and_P(self._forecast(self._estimate(), u, B, F, Q, self.alpha).prior())
+
+    def get_update(self, z: ReadingsLike = None) -> tuple[np.ndarray, Any]:
+        """What `update` would give. The filter does not change.
+
+        Parameters
+        ----------
+        z : (m,) array or None
+
+        Returns
+        -------
+        x, P
+        """
+        z, present = read_readings(z)
+        if none_present(present):
+            return self.x, self.P
+        return self._x_and_P(self._analysis(z, present, None, None)[0])
+
+    def predict_steadystate(self, u: ArrayLike | None = 0, B: MatrixLike | None = None) -> None:
+        """Advance x alone, for a filter whose P and K have settled.
+
+        Parameters
+        ----------
+        u, B
+            As for `predict`.
+        """
+        x, shown = self._checked()
+        if self._engine.subspace is not None and self.center == "fixed":  # then P bears on x
+            x = self._forecast(self._engine.estimate(x, shown), u, B, None, None).mean
+        else:
+            x = self._engine.transition(self.F, len(x)).dot(x)
+            control = control_effect(self.B if B is None else B, u, len(x))
+            x = x if control is None else x + control
+        self._commit("prior", x, shown)
+
+    def update_steadystate(self, z: ReadingsLike) -> None:
+        """Correct x alone, with the present K.
+
+        Parameters
+        ----------
+        z : (m,) array or None
+            A missing reading makes no correction.
+        """
+        z, present = read_readings(z)
+        if none_present(present):
+            return self._skip_update(len(z))
+        x, shown = self._checked()
+        y = np.nan_to_num(z - self._observation(self.H, len(x), len(z)).dot(x))
+        x = x + as_operator(self.K, len(x), len(y), "K").dot(y)
+        self._commit_record(self._record.assigned("y", y).replace(z=z), x, shown)
+
+    def update_correlated(
+        self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None
+    ) -> None:
+        """`update`, when the prior's error and the sensors' noise have the cross-covariance `M`.
+
+        Below full rank that error has parts which the filter does not track, so M must be zero.
+
+        Parameters
+        ----------
+        z, R, H
+            As for `update`.
+        """
+        z, present = read_readings(z)
+        if none_present(present):
+            return self._skip_update(len(z))
+        if as_operator(self.M, None, np.shape(self.M)[-1] if np.ndim(self.M) else 1, "M").is_zero():
+            return self.update(z, R, H)
+        if not self._engine.basis.complete:
+            raise ValueError(
+                "update_correlated needs M = 0 or a filter of full rank. Use update(), or add the "
+                "correlated part of the noise to the state."
+            )
+        size = len(self._checked()[0])
+        self._observation(self.H if H is None else H, size, len(z))  # a bad z is not M's fault
+        M = as_operator(self.M, size, len(z), "M").toarray()
+        rule = partial(inverse.update_correlated, self.inv, M)
+        self._commit_update(*self._analysis(z, present, R, H, rule), z, present)
+
+    def update_sequential(
+        self,
+        start: int,
+        z_i: ReadingsLike,
+        R_i: CovarianceLike | None = None,
+        H_i: MatrixLike | None = None,
+    ) -> None:
+        """Correct x and P with some of the sensors alone.
+
+        With noise that is independent between the parts, updating them in turn equals one `update`.
+
+        Parameters
+        ----------
+        start : int
+            The index of the first of these sensors.
+        z_i : array
+            Their readings.
+        R_i, H_i : optional
+            By default their parts of R and H.
+        """
+        z, present = read_readings(z_i)
+        engine, (x, shown) = self._engine, self._checked()
+        size = self.dim_z if H_i is not None else engine.observation(self.H, len(x)).shape[0]
+        if whole_number(start, "start", 0) + len(z) > size:
+            raise ValueError(
+                f"z_i must fit among the {size} sensors, got {len(z)} values from index {start}."
+            )
+        if none_present(present):
+            return self._commit_record(self._record.replace(score=(0.0, 0.0)), x, shown)
+        rows = np.arange(start, start + len(z))
+        H: Any = as_operator(self.H, None, len(x), "H").rows(rows) if H_i is None else H_i
+        if np.ndim(H) < 2 and np.size(H) == len(z) * len(x):
+            H = np.reshape(H, (len(z), len(x)))
+        R = engine.noise(self.R, size).subset(rows) if R_i is None else R_i
+        posterior, innovation = self._analysis(z, present, R, H)
+        record = self._record.merged(
+            UpdateRecord(engine.basis, z, present, innovation), start, size
+        )
+        self._commit_record(record, posterior.mean, engine.display.show(posterior))
+
+    def residual_of(self, z: ReadingsLike) -> np.ndarray:
+        """z - H x_prior. The filter does not change.
+
+        Parameters
+        ----------
+        z : (m,) array
+
+        Returns
+        -------
+        (m,) or (m, 1) array
+            Flat or a column, as x is, with NaN for a missing reading.
+        """
+        prior, _ = read_state(self.x_prior, self.dim_x, "x_prior")
+        z, _ = read_readings(z)
+        return self._like_x(z - self._observation(self.H, len(prior), len(z)).dot(prior))
+
+    def measurement_of_state(self, x: ArrayLike) -> np.ndarray:
+        """What the sensors would read without noise.
+
+        Parameters
+        ----------
+        x : (d,) or (d, n) array
+            A state, or states as columns.
+
+        Returns
+        -------
+        (m,) or (m, n) array
+            H x.
+        """
+        columns = np.ndim(x) == 2 and np.shape(x)[1] > 1
+        if columns:
+            return np.column_stack([self.measurement_of_state(state) for state in np.transpose(x)])
+        state, shape = read_state(x, self.dim_x)
+        return self._engine.observation(self.H, len(state)).dot(state.reshape(shape))
+
+    def log_likelihood_of(self, z: ReadingsLike) -> float:
+        """How probable readings are under the present x and P. The filter does not change.
+
+        Parameters
+        ----------
+        z : (m,) array
+
+        Returns
+        -------
+        float
+            The log density of N(H x, H P H' + R) at z.
+        """
+        if z is None:
+            return LOG_OF_NOTHING
+        z, present = read_readings(z)
+        if none_present(present):
+            return 0.0
+        return self._analysis(z, present, None, None)[1].log_likelihood()
+
+    def test_matrix_dimensions(
+        self,
+        z: ReadingsLike = None,
+        H: MatrixLike | None = None,
+        R: CovarianceLike | None = None,
+        F: MatrixLike | None = None,
+        Q: CovarianceLike | None = None,
+    ) -> None:
+        """Raise if the attributes would not make a valid step.
+
+        Parameters
+        ----------
+        z : (m,) array, optional
+            Readings to check too.
+        H, R, F, Q : optional
+            Stand in for the attributes.
+        """
+        try:
+            size = len(self._checked()[0])
+            self._engine.transition(self.F if F is None else F, size)
+            as_covariance(self.Q if Q is None else Q, size, "Q")
+            count = self._engine.observation(self.H if H is None else H, size).shape[0]
+            as_covariance(self.R if R is None else R, count, "R")
+            given = self.dim_z if z is None else len(read_readings(z)[0])
+            require_count(given, count, "the rows of H")
+        except ValueError as error:
+            raise DimensionError(*error.args) from None
+
+    def update(self, z: ReadingsLike, R: Any = None, H: Any = None) -> None:
+        raise NotImplementedError
+
+    def _forecast(
+        self, state: Gaussian, u: Any, B: Any, F: Any, Q: Any, fading: float = 1.0
+    ) -> Forecast:
+        raise NotImplementedError
+
+    def _analysis(
+        self, z: np.ndarray, present: np.ndarray | None, R: Any, H: Any, rule: Update | None = None
+    ) -> tuple[Gaussian, Innovation]:
+        raise NotImplementedError
+
+    def _observation(self, H: MatrixLike, size: int, count: int) -> Matrix:
+        """H, checked for states of `size` entries and `count` readings."""
+        checked = self._engine.observation(H, size)
+        if checked.shape[0] != count:
+            require_count(count, checked.shape[0], f"H of shape {checked.shape}")
+        return checked
+
+    def _x_and_P(self, state: Gaussian) -> tuple[np.ndarray, Any]:
+        return self._like_x(state.mean), self._engine.display.show(state).P

@@ -1,0 +1,154 @@
+"""What lets `pickle.load` read the pickles of version 0.1.0, which had no format version.
+
+They name that version's internal modules and hold its private attributes. Importing this module
+makes those names lead to today's classes, through a conversion where the attributes have changed.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from reducedkf.core.analysis import RidgeInnovation
+from reducedkf.core.posterior import Posterior
+from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.record import InnovationMatrix, UpdateRecord
+from reducedkf.filters.engines import DenseEngine, ReducedEngine
+from reducedkf.filters.quick import QuickRecord
+from reducedkf.filters.runs import Controls
+from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.structured import MatrixView
+from reducedkf.pickles import Versioned
+from reducedkf.static import StaticProblem
+
+State = dict[str, Any]
+
+# Each module that is gone, and the one that holds its names now.
+_MOVED = {
+    "core.maps": "callbacks.maps",
+    "core.workers": "callbacks.workers",
+    "diagnostics": "tuning.diagnostics",
+    "filters.attributes": "filters.compat.attributes",
+    "filters.members": "filters.compat.sigmas",
+    "linalg.dissection": "subspace.gmrf.dissection",
+    "linalg.editable": "filters.compat.editable",
+    "linalg.memo": "linalg.fingerprint",
+    "subspace.elements": "subspace.gmrf.elements",
+    "subspace.grid": "labelled.grid",
+    "subspace.mesh": "subspace.gmrf.mesh",
+}
+
+
+class _Dropped:
+    """Stands for a cache, or for a function that only a cache or a dropped attribute held."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+
+def _converting(cls: type, convert: Callable[[State], object]) -> type:
+    """A class whose instance, when pickle fills it, turns into what `convert` builds."""
+
+    def __setstate__(self: object, state: State) -> None:
+        converted = convert(state)
+        self.__class__ = type(converted)
+        vars(self).update(vars(converted))
+
+    return type(cls.__name__, (cls,), {"__setstate__": __setstate__, "__module__": "0.1.0"})
+
+
+def _filled(cls: type, attributes: State) -> object:
+    instance: object = object.__new__(cls)
+    vars(instance).update(attributes)
+    return instance
+
+
+def _reduced_engine(state: State) -> ReducedEngine:
+    center = "fixed" if state["_fixed"] else "forecast"
+    return ReducedEngine(state["subspace"], state["_projection"], center)
+
+
+def _record(cls: type, state: State) -> object:
+    names = {"frame": "basis", "observed": "present"}
+    return _filled(cls, {names.get(key, key): value for key, value in state.items()})
+
+
+def _innovation(state: State) -> RidgeInnovation:
+    sensors = {"images": state["sensors"].images, "R": state["sensors"].R}
+    innovation = RidgeInnovation.__new__(RidgeInnovation)
+    innovation.__setstate__(sensors | {"root": state["_root"], "y": state["y"]})
+    return innovation
+
+
+def _padded_product() -> None:
+    """Marks the product with S or SI."""
+
+
+def _implicit_matrix(state: State) -> InnovationMatrix | MatrixView:
+    """The matrix that was given by a function: another's transposed or scaled product, S or SI."""
+    product = state["_product"]
+    if not isinstance(product, partial):
+        return MatrixView(product.__self__, transposed=True)
+    if product.func is not _padded_product:
+        factor, method = product.args
+        return MatrixView(method.__self__, factor)
+    method, present = product.args
+    inverse = method.__name__ == "precision_dot"
+    return InnovationMatrix(method.__self__, present, state["shape"][0], inverse)
+
+
+class ReleasedMeasurement(Versioned):
+    """What a `StaticSolution` held, in order to call its `posterior` when asked for samples."""
+
+    def __setstate__(self, state: State) -> None:
+        self._h, self.z = state["_h"], state["z"]
+
+    def posterior(self, engine: ReducedEngine, x: object, P: object, R: Covariance) -> Posterior:
+        return StaticProblem(engine.subspace, self._h, self.z, R)()
+
+
+_REPLACED: dict[str, dict[str, object]] = {
+    "core.analysis": {"ReducedInnovation": _converting(RidgeInnovation, _innovation)},
+    "filters.history": {"_Controls": Controls},
+    "filters.measurement": {"Measurement": ReleasedMeasurement},
+    "filters.quick": {"_Readings": _converting(QuickRecord, partial(_record, QuickRecord))},
+    "filters.readings": {
+        "Readings": _converting(UpdateRecord, partial(_record, UpdateRecord)),
+        "_padded_product": _padded_product,
+        "_padded_diagonal": _Dropped,
+    },
+    "filters.spaces": {},
+    "filters.spaces.base": {"Belief": Shown},
+    "filters.spaces.full": {
+        "FullSpace": _converting(DenseEngine, lambda state: DenseEngine()),
+        **dict.fromkeys(["_observation", "_process_noise", "_sensor_noise", "_transition"], _Dropped),
+    },
+    "filters.spaces.reduced": dict.fromkeys(
+        ["FullRankSpace", "ReducedSpace"], _converting(ReducedEngine, _reduced_engine)
+    ),
+    "linalg.covariance": {"as_covariance": _Dropped},
+    "linalg.memo": {"Memo": _Dropped, "Watch": _Dropped},
+    "linalg.structured": {
+        "ImplicitMatrix": _converting(MatrixView, _implicit_matrix),
+        "_times": _Dropped,
+    },
+}
+
+
+def _old_module(name: str) -> ModuleType:
+    """The module of this name, which is made if it is gone."""
+    name = f"reducedkf.{name}"
+    return sys.modules.setdefault(name, ModuleType(name))
+
+
+def _install() -> None:
+    for old, new in _MOVED.items():
+        names = vars(importlib.import_module(f"reducedkf.{new}"))
+        vars(_old_module(old)).update({k: v for k, v in names.items() if not k.startswith("__")})
+    for old, replacements in _REPLACED.items():
+        vars(_old_module(old)).update(replacements)
+
+
+_install()
