@@ -1,0 +1,72 @@
+"""What release 0.1.0 saved still loads, and carries on as it did there. See released/make.py."""
+
+import copy
+import io
+import json
+import math
+import pickle
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from saved_cases import FILES
+
+DATA = Path(__file__).parent / "data" / "0.1.0"
+OLD_NUMPY = np.__version__.startswith("1.")
+AFTERWARDS = {
+    "loaded": lambda thing: thing,
+    "pickled_again": lambda thing: pickle.loads(pickle.dumps(thing)),
+    "deep_copied": copy.deepcopy,
+}
+
+
+class OldNumPyUnpickler(pickle.Unpickler):
+    """Reads NumPy 2's arrays under NumPy 1, which keeps their constructors elsewhere."""
+
+    def find_class(self, module, name):
+        if module.startswith("numpy.random"):
+            pytest.skip("NumPy 1 cannot read NumPy 2's random generators")
+        return super().find_class(module.replace("numpy._core", "numpy.core"), name)
+
+
+@pytest.fixture(scope="module")
+def saved():
+    with tarfile.open(DATA / "files.tar.gz") as tar:
+        return {member.name: tar.extractfile(member).read() for member in tar}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with np.load(DATA / "expected.npz") as file:
+        layout, values = json.loads(file["layout"].item()), file["values"]
+    results, end = {name: {} for name in layout}, 0
+    for name, shapes in layout.items():
+        for key, shape in shapes.items():
+            start, end = end, end + math.prod(shape)
+            results[name][key] = values[start:end].reshape(shape)
+    return results
+
+
+def test_every_saved_file_has_a_case(saved, expected):
+    assert saved.keys() == expected.keys() == FILES.keys()
+
+
+@pytest.mark.parametrize("afterwards", AFTERWARDS)
+@pytest.mark.parametrize("name", FILES)
+def test_a_released_file_carries_on(name, afterwards, saved, expected, tmp_path):
+    file, path = FILES[name], tmp_path / name
+    pytest.importorskip(file.needs)
+    path.write_bytes(saved[name])
+
+    def load():
+        if OLD_NUMPY and path.suffix == ".pickle":
+            return OldNumPyUnpickler(io.BytesIO(saved[name])).load()
+        return file.load(path)
+
+    results = file.carry_on(lambda: AFTERWARDS[afterwards](load()))
+    assert results.keys() == expected[name].keys()
+    for key, wanted in expected[name].items():
+        assert results[key].shape == wanted.shape, key
+        scale = np.abs(wanted[np.isfinite(wanted)]).max(initial=1e-3)
+        np.testing.assert_allclose(results[key], wanted, rtol=0, atol=1e-9 * scale, err_msg=key)
