@@ -11,6 +11,7 @@ from scipy import sparse
 from reducedkf.labelled.placement import Axis, place_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
+from reducedkf.pickles import Versioned
 
 
 class Coordinate(NamedTuple):
@@ -54,7 +55,7 @@ def _descriptions(array: Any) -> dict[str, str]:
     return {key: str(array.attrs[key]) for key in keys if key in array.attrs}
 
 
-class Grid(Shared):
+class Grid(Shared, Versioned):
     """Where each state entry lies in a field. Gridded snapshots give one: ``subspace.grid``.
 
     A state holds the valid cells in C order: ``state = field[grid.mask]``.
@@ -153,8 +154,19 @@ class Grid(Shared):
         names = "" if self.dims is None else f" ({', '.join(self.dims)})"
         return f"<Grid {' x '.join(map(str, self.shape))}{names}, {self.dim} valid cells>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Grid, (self.mask, self._labels, self._masked)
+    def __getstate__(self) -> dict[str, Any]:
+        labels = None
+        if self._labels is not None:  # as dicts, since a named tuple's pickle names its module
+            coords = {name: each._asdict() for name, each in self._labels.coords.items()}
+            labels = self._labels._asdict() | {"coords": coords}
+        return {"mask": self.mask, "labels": labels, "masked": self._masked}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        labels = state["labels"]
+        if labels is not None:
+            coords = {name: Coordinate(**each) for name, each in labels["coords"].items()}
+            labels = Labels(**labels)._replace(coords=coords)
+        Grid.__init__(self, state["mask"], labels, state["masked"])
 
     def _axis(self, k: int) -> Coordinate:
         """The positions of the cells along axis k, as floats."""

@@ -25,9 +25,10 @@ from reducedkf.linalg.factor import (
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import StructuredMatrix
+from reducedkf.pickles import Lean
 
 
-class Covariance(Shared, StructuredMatrix):
+class Covariance(Shared, StructuredMatrix, Lean):
     """An immutable, symmetric, positive semi-definite (n, n) matrix C.
 
     Subclasses set `shape` and give the abstract methods. The others have dense defaults.

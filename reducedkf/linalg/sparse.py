@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from reducedkf.pickles import Versioned
 
-class SparseCholesky:
+
+class SparseCholesky(Versioned):
     """A sparse, symmetric, positive definite (n, n) matrix A, factorised as A = G G'.
 
     SuperLU, held to the diagonal for its pivots, gives L D L' in an order that limits fill.
@@ -46,9 +48,11 @@ class SparseCholesky:
         if not (on_diagonal and (self._pivots[self.position] > floor).all()):
             raise _not_definite()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # SuperLU's factors cannot be pickled.
-        return type(self), (self._matrix,)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"matrix": self._matrix}  # SuperLU's factors cannot be pickled
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SparseCholesky.__init__(self, state["matrix"])
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         """A^-1 block, for an (n,) vector or an (n, k) block."""

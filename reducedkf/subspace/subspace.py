@@ -13,6 +13,7 @@ from reducedkf.linalg.checks import read_only, real_array, require_finite, whole
 from reducedkf.linalg.factor import lower_root, row_squares
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
+from reducedkf.pickles import Versioned
 from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.eigen import leading_components
 from reducedkf.subspace.pca import Sample, outside_variance, principal_components
@@ -21,7 +22,7 @@ from reducedkf.subspace.snapshots import Snapshots
 _FORMAT_VERSION = 1
 
 
-class Subspace(Shared):
+class Subspace(Shared, Versioned):
     """The span of the columns of a (d, r) `basis`, with an offset `mean`. Immutable.
 
     The filters depend on the span alone. The columns' lengths matter where the subspace serves as
@@ -207,10 +208,19 @@ class Subspace(Shared):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Keeps the frame that a pickled filter shares, and locks the arrays again on loading.
-        notes = self._spectrum, self._total, self._outside, self.grid
-        return self._of, (self.basis, self.mean, *notes, self._frame)
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "basis": self.basis,
+            "mean": self.mean,
+            "spectrum": self._spectrum,
+            "total": self._total,
+            "outside": self._outside,
+            "grid": self.grid,
+            "frame": self._frame,  # a filter in the same pickle shares this object
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._own(**state)  # which locks the arrays again
 
     @cached_property
     def _digest(self) -> str:
@@ -222,7 +232,7 @@ class Subspace(Shared):
 
     @classmethod
     def _of(cls, *parts: Any) -> "Subspace":
-        """A subspace that takes over its basis, without a copy."""
+        """A subspace that takes over its basis, without a copy. Old pickles call this by name."""
         subspace = cls.__new__(cls)
         subspace._own(*parts)
         return subspace

@@ -11,6 +11,7 @@ import numpy as np
 from reducedkf.filters.base import Filter
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.filters.watchdog import muted
+from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.replay import Replay, Step
 from reducedkf.tuning.residuals import Part, Splitter
@@ -22,7 +23,7 @@ _RATIO_THAT_MATTERS, _CORRELATION_THAT_MATTERS = 1.2, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Innovations:
+class Innovations(Versioned):
     """Statistics of the normalised innovations of a run, or of one part of them.
 
     Attributes
@@ -58,7 +59,7 @@ class Innovations:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Versioned):
     """What `diagnose` found. Print it for a report, or draw it with `plotting.plot_diagnosis`.
 
     Attributes

@@ -14,6 +14,7 @@ from reducedkf.callbacks.workers import Workers
 from reducedkf.filters.base import Filter
 from reducedkf.filters.watchdog import muted
 from reducedkf.linalg.checks import real_array, whole_number
+from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.replay import Replay, Step
 from reducedkf.tuning.search import search
@@ -31,7 +32,7 @@ _spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
 
 
 @dataclass(frozen=True)
-class Trial:
+class Trial(Versioned):
     """One run of ``build(**params)``. If it broke down, `failure` says how, and it scores -inf."""
 
     params: Params
@@ -40,7 +41,7 @@ class Trial:
 
 
 @dataclass(frozen=True, repr=False)
-class Tuning:
+class Tuning(Versioned):
     """What `tune` found.
 
     Attributes

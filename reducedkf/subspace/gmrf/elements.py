@@ -7,13 +7,14 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from reducedkf.pickles import Lean
 from reducedkf.subspace.gmrf.dissection import Level, dissect
 from reducedkf.subspace.gmrf.mesh import Mesh, cell_geometry
 from reducedkf.subspace.gmrf.selected import SelectedInverse
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
+class Elements(Lean):
     """The mass matrix M = diag(mass) and the stiffness matrix K(kappa) of a mesh.
 
     K_ij is the integral of kappa grad(phi_i) . grad(phi_j). Its rows sum to zero, so

@@ -12,9 +12,10 @@ from reducedkf.linalg.checks import (
     whole_number,
 )
 from reducedkf.linalg.frame import Shared
+from reducedkf.pickles import Versioned
 
 
-class Mesh(Shared):
+class Mesh(Shared, Versioned):
     """Segments on a line, or triangles in a plane. Node i carries entry i of the state.
 
     Parameters
