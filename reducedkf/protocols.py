@@ -16,10 +16,20 @@ import numpy as np
 class Model(Protocol):
     """Dynamics that advance a batch of states by one filter step."""
 
-    def step(self, states: np.ndarray) -> np.ndarray:
-        """Map (n, d) states to (n, d) states. The argument may be overwritten.
+    def step(self, states: np.ndarray, /) -> np.ndarray:
+        """Advance each state by one filter step.
 
         A control arrives as the keyword ``u``, and only when the caller gave one.
+
+        Parameters
+        ----------
+        states : (n, d) array
+            One state a row. The method may overwrite it.
+
+        Returns
+        -------
+        (n, d) array
+            The states one step later.
         """
 
 
@@ -27,5 +37,16 @@ class Model(Protocol):
 class ObservationOperator(Protocol):
     """What the sensors would read, without noise, in each of a batch of states."""
 
-    def observe(self, states: np.ndarray) -> np.ndarray:
-        """Map (n, d) states to (n, m) readings. The argument may be overwritten."""
+    def observe(self, states: np.ndarray, /) -> np.ndarray:
+        """Read the sensors in each state.
+
+        Parameters
+        ----------
+        states : (n, d) array
+            One state a row. The method may overwrite it.
+
+        Returns
+        -------
+        (n, m) array
+            A row of readings for each state.
+        """

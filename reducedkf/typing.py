@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 from reducedkf.protocols import Model, ObservationOperator
 
 __all__ = [
+    "Backend",
     "Center",
     "CovarianceLike",
     "FilePath",
+    "Interpolation",
+    "KernelName",
     "MatrixLike",
     "ModelLike",
     "ObservationLike",
+    "Period",
     "Projection",
     "ReadingsLike",
     "Sampling",
@@ -36,6 +40,19 @@ class Recorder(Protocol):
     def save(self) -> object: ...
 
 
+class FilterLike(Protocol):
+    """One of this library's filters, one of filterpy's, or any object that works as they do."""
+
+    @property
+    def x(self) -> ArrayLike: ...
+
+    @property
+    def predict(self) -> Callable[..., object]: ...
+
+    @property
+    def update(self) -> Callable[..., object]: ...
+
+
 #: F, H or B: a number (times the identity), an array, a sparse matrix or a `LinearOperator`.
 MatrixLike: TypeAlias = ArrayLike | Shaped
 #: P, Q or R: a number, a vector of variances, an array, a sparse matrix or a structured covariance.
@@ -46,7 +63,7 @@ ReadingsLike: TypeAlias = ArrayLike | Sequence[float | None] | None
 ModelLike: TypeAlias = Model | Callable[..., ArrayLike]
 #: Sensors: an `ObservationOperator`, a function of one state, or a matrix.
 ObservationLike: TypeAlias = ObservationOperator | Callable[..., ArrayLike] | MatrixLike
-#: Where random numbers come from. With None, `np.random.seed` decides.
+#: Where random numbers come from. A filter that is given None follows `np.random.seed`.
 Seed: TypeAlias = (
     int
     | np.integer
@@ -58,10 +75,20 @@ Seed: TypeAlias = (
     | None
 )
 FilePath: TypeAlias = str | os.PathLike[str]
+#: The length after which an axis wraps round: one for all axes, or one each. None means never.
+Period: TypeAlias = ArrayLike | Sequence[float | None] | None
 
 Projection: TypeAlias = Literal["precision", "covariance"]
 Center: TypeAlias = Literal["forecast", "fixed"]
 Sampling: TypeAlias = Literal["random", "leading"]
+KernelName: TypeAlias = Literal["squared_exponential", "matern12", "matern32", "matern52"]
+Interpolation: TypeAlias = Literal["nearest", "linear"]
+Backend: TypeAlias = Literal["auto", "numpy", "numba"]
 
 # One entry for each step of a run, where None stands for the filter's own attribute.
 PerStep: TypeAlias = Iterable[MatrixLike | None] | None
+# Two numbers, such as (low, high).
+Pair: TypeAlias = Sequence[float] | np.ndarray
+# `Grid | MaybeNone` is None in cases that the caller knows of. A type checker treats it as a Grid,
+# and allows a test for None without demanding one. Python's own stubs use the same device.
+MaybeNone: TypeAlias = Any

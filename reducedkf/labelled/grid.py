@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from reducedkf.labelled.placement import Axis, place_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
+from reducedkf.typing import Interpolation
 
 
 class Coordinate(NamedTuple):
@@ -60,6 +62,15 @@ class Grid(Shared, Versioned):
 
     A state holds the valid cells in C order: ``state = field[grid.mask]``.
 
+    Parameters
+    ----------
+    mask : boolean array of a field's shape
+        True at the valid cells. It is copied.
+    labels : Labels, optional
+        The dimensions and coordinates of a DataArray. With them, `to_field` gives DataArrays.
+    masked : bool
+        Whether `to_field` gives masked arrays, where there are no labels.
+
     Attributes
     ----------
     mask : boolean array of a field's shape
@@ -75,7 +86,7 @@ class Grid(Shared, Versioned):
         coordinate counts its cells from 0.
     """
 
-    def __init__(self, mask: Any, labels: Labels | None = None, masked: bool = False) -> None:
+    def __init__(self, mask: ArrayLike, labels: Labels | None = None, masked: bool = False) -> None:
         self.mask = read_only(np.array(mask, dtype=bool, order="C"))
         self.shape = self.mask.shape
         self.dim = int(self.mask.sum())
@@ -84,13 +95,23 @@ class Grid(Shared, Versioned):
 
     @cached_property
     def points(self) -> np.ndarray:
+        """The (d, k) coordinates of the valid cells."""
         cells = np.nonzero(self.mask)
         return read_only(np.stack([self._axis(k).values[at] for k, at in enumerate(cells)], axis=1))
 
-    def to_field(self, states: Any) -> Any:
-        """A (d,) state, or (n, d) states, as fields of the type that the snapshots had.
+    def to_field(self, states: ArrayLike) -> Any:
+        """Lay states out as fields.
 
-        Cells outside the mask are NaN, or masked. Columns, (d, 1) or (n, d, 1), will do too.
+        Parameters
+        ----------
+        states : (d,) or (n, d) array
+            One state, or one a row. Columns, (d, 1) or (n, d, 1), will do too.
+
+        Returns
+        -------
+        array, masked array or DataArray
+            One field, or n of them, of the type that the snapshots had. Cells outside the mask are
+            NaN, or masked.
         """
         states = real_array(states, "states")
         if states.shape[-2:] == (self.dim, 1):
@@ -111,8 +132,19 @@ class Grid(Shared, Versioned):
         axes = {key: tuple(coordinate) for key, coordinate in coords.items()}
         return xarray.DataArray(fields, axes, dims, name, dict(attrs))
 
-    def to_state(self, fields: Any) -> np.ndarray:
-        """The valid cells of one field, (d,), or of n fields, (n, d). Gaps stay as NaN."""
+    def to_state(self, fields: ArrayLike) -> np.ndarray:
+        """Pick the valid cells out of fields.
+
+        Parameters
+        ----------
+        fields : array, masked array or DataArray
+            One field, or n of them along a time axis.
+
+        Returns
+        -------
+        (d,) or (n, d) array
+            One state, or one a row. Gaps in valid cells stay as NaN.
+        """
         if is_labelled(fields) and self._labels is not None:
             fields = self._aligned(fields, self._labels)
         fields = real_array(fields, "fields")
@@ -124,7 +156,11 @@ class Grid(Shared, Versioned):
         return fields[..., self.mask]
 
     def sensors(
-        self, points: Any = None, *, method: str = "nearest", **coordinates: Any
+        self,
+        points: ArrayLike | None = None,
+        *,
+        method: Interpolation = "nearest",
+        **coordinates: ArrayLike,
     ) -> sparse.csr_matrix:
         """The sparse (m, d) matrix H that reads a state at m positions.
 
@@ -137,6 +173,11 @@ class Grid(Shared, Versioned):
         **coordinates : (m,) arrays
             The positions by name, in place of `points`: ``latitude=[...], longitude=[...]``.
             Longitudes wrap around.
+
+        Returns
+        -------
+        (m, d) sparse matrix
+            One row for each sensor, ready to be a filter's H.
 
         Raises
         ------

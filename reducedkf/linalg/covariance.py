@@ -37,19 +37,55 @@ class Covariance(Shared, StructuredMatrix, Lean):
 
     @abstractmethod
     def diagonal(self) -> np.ndarray:
-        """The (n,) variances, as a new array."""
+        """The variances.
+
+        Returns
+        -------
+        (n,) array
+            A new array, which may be edited.
+        """
 
     @abstractmethod
     def whiten(self, block: np.ndarray) -> np.ndarray:
-        """W block for an (n, k) block, where W'W = C^-1. W may have more than n rows."""
+        """Multiply by a matrix W with W'W = C^-1, to measure vectors in standard deviations.
+
+        Parameters
+        ----------
+        block : (n, k) array
+            One vector a column.
+
+        Returns
+        -------
+        array with k columns
+            ``W @ block``. It may have more than n rows.
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """`n` draws from N(0, C), one a row."""
+        """Draw from N(0, C).
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of the random numbers.
+        n : int
+            The number of draws.
+
+        Returns
+        -------
+        array with n rows
+            One draw a row.
+        """
 
     @abstractmethod
     def logdet(self) -> float:
-        """log det C."""
+        """The natural logarithm of the determinant.
+
+        Returns
+        -------
+        float
+            log det C.
+        """
 
     @property
     def singular(self) -> bool:
@@ -57,7 +93,18 @@ class Covariance(Shared, StructuredMatrix, Lean):
         return False
 
     def solve(self, block: np.ndarray) -> np.ndarray:
-        """C^-1 block."""
+        """Multiply by the inverse of C.
+
+        Parameters
+        ----------
+        block : (n, k) array
+            One vector a column.
+
+        Returns
+        -------
+        (n, k) array
+            ``C^-1 @ block``.
+        """
         require_room(self.shape, "The inverse of a covariance", "Use .whiten().")
         return self.whiten(np.eye(len(self))).T.dot(self.whiten(block))
 
@@ -67,25 +114,71 @@ class Covariance(Shared, StructuredMatrix, Lean):
         return read_only(psd_root(self.toarray()))
 
     def restrict(self, vectors: np.ndarray) -> np.ndarray:
-        """An (r, r) root of V'C V for (n, r) vectors V."""
+        """The covariance of the inner products with some vectors, as a root.
+
+        Parameters
+        ----------
+        vectors : (n, r) array
+            V, with one vector a column.
+
+        Returns
+        -------
+        (r, r) array
+            A root A with A A' = V'C V.
+        """
         return psd_root(vectors.T.dot(self.apply(vectors)))
 
     def project(self, frame: Frame) -> np.ndarray:
-        """A root of the orthogonal projection of C, in the frame's coordinates."""
+        """Project C orthogonally onto a subspace.
+
+        Parameters
+        ----------
+        frame : Frame
+            The r vectors that span the subspace.
+
+        Returns
+        -------
+        (r, r) array
+            A root of the projected covariance, in the frame's coordinates.
+        """
         return frame.solve_gram(self.restrict(frame.vectors))
 
     def subset(self, indices: np.ndarray) -> "Covariance":
-        """The covariance of the entries at `indices`."""
+        """The covariance of some of the entries.
+
+        Parameters
+        ----------
+        indices : (m,) array of int
+            The entries to keep.
+
+        Returns
+        -------
+        Covariance
+            Those rows and columns of C, of shape (m, m).
+        """
         require_room((len(indices),) * 2, "A part of a covariance", "Use a diagonal or sparse one.")
         return DenseCovariance(self.entries(indices, indices))
 
     def scaled(self, factor: float) -> "Covariance":
+        """Multiply by a number, as ``factor * C`` does, without building a dense matrix.
+
+        Parameters
+        ----------
+        factor : float
+            Finite, and zero or more.
+
+        Returns
+        -------
+        Covariance
+            The product. C itself does not change.
+        """
         if scale_factor(factor) == 0:
             return DiagonalCovariance(0.0, len(self))
         return ScaledCovariance(self, factor)
 
     @property
     def T(self) -> "Covariance":
+        """The transpose, which is C itself."""
         return self
 
     # Immutable, so augmented assignment binds a new object, as it does for a float.

@@ -13,9 +13,18 @@ class DenseLimitError(MemoryError, ValueError):
 
 
 def set_dense_limit(nbytes: float) -> float:
-    """Set the size of the largest dense matrix that the library builds; return the old one.
+    """Set the size of the largest dense matrix that the library builds.
 
-    The default is 2**30 bytes, a square of 11,585 rows. ``math.inf`` lifts the limit.
+    Parameters
+    ----------
+    nbytes : float
+        The size in bytes. It starts at 2**30, a square of 11,585 rows. ``math.inf`` lifts the
+        limit.
+
+    Returns
+    -------
+    float
+        The limit before this call.
     """
     global _limit
     if not isinstance(nbytes, numbers.Real) or not float(nbytes) >= 0:
@@ -26,7 +35,18 @@ def set_dense_limit(nbytes: float) -> float:
 
 @contextmanager
 def dense_limit(nbytes: float) -> Iterator[None]:
-    """Apply `set_dense_limit` inside a ``with`` block only."""
+    """Apply `set_dense_limit` inside a ``with`` block only.
+
+    Parameters
+    ----------
+    nbytes : float
+        The size in bytes of the largest dense matrix that may be built inside the block.
+
+    Returns
+    -------
+    context manager
+        It restores the earlier limit when the block ends.
+    """
     previous = set_dense_limit(nbytes)
     try:
         yield

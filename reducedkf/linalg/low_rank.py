@@ -1,9 +1,9 @@
 """A covariance kept as a few strong directions plus independent noise."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only, real_array, require_finite
 from reducedkf.linalg.conversion import as_diagonal
@@ -17,7 +17,7 @@ class LowRankPlusDiagonal(Covariance):
     Parameters
     ----------
     factor : (n, k) array
-        Copied, unless it is read-only.
+        The strong directions, one a column. It is copied, unless it is read-only.
     diagonal : float or (n,) array
         Variances, zero or more.
 
@@ -28,7 +28,7 @@ class LowRankPlusDiagonal(Covariance):
            [2. , 4.5]])
     """
 
-    def __init__(self, factor: Any, diagonal: Any = 0.0) -> None:
+    def __init__(self, factor: ArrayLike, diagonal: ArrayLike = 0.0) -> None:
         factor = require_finite(real_array(factor, "factor"), "factor")
         if factor.ndim != 2 or not factor.size:
             raise ValueError(

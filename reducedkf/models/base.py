@@ -2,11 +2,13 @@
 
 import functools
 import importlib
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import real_array, require_choice, require_finite
+from reducedkf.typing import Backend
 
 LANES = 8  # the compiled kernels work on this many numbers at once
 
@@ -20,7 +22,7 @@ class BatchedModel:
 
     _kernel_prefix: str
 
-    def __init__(self, dim: int, setup: Any, backend: str) -> None:
+    def __init__(self, dim: int, setup: Any, backend: Backend) -> None:
         require_choice(backend, "backend", ("auto", "numpy", "numba"))
         if backend == "numba" and not _has_numba():
             raise ImportError("backend='numba' needs Numba: pip install numba.")
@@ -32,19 +34,43 @@ class BatchedModel:
         return self._dim
 
     @property
-    def backend(self) -> str:
+    def backend(self) -> Literal["numpy", "numba"]:
         """The kernels in use, ``"numpy"`` or ``"numba"``."""
         if self._backend != "auto":
             return self._backend
         return "numba" if _has_numba() else "numpy"
 
-    def step(self, states: Any) -> np.ndarray:
-        """Advance (n, d) states, or one (d,) state, by one filter step. The input is kept."""
+    def step(self, states: ArrayLike) -> np.ndarray:
+        """Advance states by one filter step.
+
+        Parameters
+        ----------
+        states : (n, d) or (d,) array
+            One state a row, or one state. It is not changed.
+
+        Returns
+        -------
+        array of the same shape
+            The states one step later.
+        """
         states = self._checked(states, "states")
         return self._kernels().step(self._setup, _rows(states)).reshape(states.shape)
 
-    def tangent(self, x: Any, directions: Any) -> np.ndarray:
-        """The exact derivative of `step` at the (d,) state `x` along each of (n, d) directions."""
+    def tangent(self, x: ArrayLike, directions: ArrayLike) -> np.ndarray:
+        """The exact derivative of `step`.
+
+        Parameters
+        ----------
+        x : (d,) array
+            The state at which the derivative is taken.
+        directions : (n, d) array
+            One direction a row.
+
+        Returns
+        -------
+        (n, d) array
+            The derivative along each direction.
+        """
         x, directions = self._checked(x, "x"), self._checked(directions, "directions")
         if x.size != self.dim:
             raise ValueError(f"x must be one state of shape ({self.dim},), got {x.shape}.")

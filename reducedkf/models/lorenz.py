@@ -1,12 +1,12 @@
 """Lorenz's model II: smooth waves on a ring."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import positive_number, real_array, require_finite, whole_number
 from reducedkf.models.base import BatchedModel
 from reducedkf.models.lorenz_numpy import Ring
+from reducedkf.typing import Backend, Seed
 
 
 class Lorenz2(BatchedModel):
@@ -46,11 +46,11 @@ class Lorenz2(BatchedModel):
         self,
         dim: int = 240,
         K: int = 33,
-        forcing: Any = 14,
+        forcing: ArrayLike = 14,
         *,
         dt: float = 0.025,
         substeps: int = 2,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> None:
         dim, K = whole_number(dim, "dim", 1), whole_number(K, "K", 1)
         if dim <= K:
@@ -81,8 +81,19 @@ class Lorenz2(BatchedModel):
         """The length of the ring, in the units of `points`."""
         return float(self.dim)
 
-    def initial_state(self, rng: Any = None) -> np.ndarray:
-        """A random (d,) state, which a few hundred steps bring onto the attractor."""
+    def initial_state(self, rng: Seed = None) -> np.ndarray:
+        """A random state, which a few hundred steps bring onto the attractor.
+
+        Parameters
+        ----------
+        rng : seed or numpy.random.Generator, optional
+            The source of the random numbers. Without it, each call gives another state.
+
+        Returns
+        -------
+        (d,) array
+            Half the forcing, plus noise of variance 1.
+        """
         return self.forcing / 2 + np.random.default_rng(rng).standard_normal(self.dim)
 
     def __repr__(self) -> str:

@@ -1,18 +1,17 @@
 """The paper's two twin experiments, ready made."""
 
-from typing import Any
-
 import numpy as np
 
 from reducedkf.models.lorenz import Lorenz2
 from reducedkf.models.qg import TwoLayerQG
 from reducedkf.models.twin import TwinExperiment, simulate
+from reducedkf.typing import Seed
 
 FORCINGS = {5: 10, 9: 10, 17: 12, 33: 14, 65: 30}
 SPIN_UP = 400  # steps: 20 time units of Lorenz II, 100 days of the QG model
 
 
-def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Any = 0) -> TwinExperiment:
+def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Seed = 0) -> TwinExperiment[Lorenz2]:
     """Lorenz II with 240 variables, of which every tenth is read with noise 1.
 
     The truth's forcing is off by a random 1% in each variable. Filters start from zero. The paper
@@ -26,6 +25,11 @@ def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Any = 0) -> TwinExp
         The number of readings in time.
     rng : seed or numpy.random.Generator
         Decides the truth, the noise and the snapshots.
+
+    Returns
+    -------
+    TwinExperiment
+        The truth and its readings, with the model and the sensors for a filter.
 
     Examples
     --------
@@ -51,7 +55,7 @@ def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Any = 0) -> TwinExp
     )
 
 
-def qg_experiment(*, steps: int = 400, rng: Any = 0) -> TwinExperiment:
+def qg_experiment(*, steps: int = 400, rng: Seed = 0) -> TwinExperiment[TwoLayerQG]:
     """The 40 x 20 QG model, read every six hours at 100 random points with noise 0.0025.
 
     The truth has depths of 6,000 and 4,000 m and starts at day 100. The filters' model has 5,500
@@ -64,6 +68,11 @@ def qg_experiment(*, steps: int = 400, rng: Any = 0) -> TwinExperiment:
         The number of readings in time.
     rng : seed or numpy.random.Generator
         Decides the truth, the sensors, the noise and the snapshots.
+
+    Returns
+    -------
+    TwinExperiment
+        The truth and its readings, with the model and the sensors for a filter.
     """
     rng = np.random.default_rng(rng)
     truth_model, model = TwoLayerQG(depths=(6000, 4000)), TwoLayerQG(depths=(5500, 4500))

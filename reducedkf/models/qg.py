@@ -1,13 +1,13 @@
 """The two-layer quasi-geostrophic model: mid-latitude weather in a channel."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import positive_number, real_array, require_finite, whole_number
 from reducedkf.models.base import BatchedModel, state_rows
 from reducedkf.models.qg_channel import LENGTH, WIDTH, build_channel, zonal_flow
 from reducedkf.models.qg_numpy import stretched_laplacian
+from reducedkf.typing import Backend, Pair, Seed
 
 
 class TwoLayerQG(BatchedModel):
@@ -53,11 +53,11 @@ class TwoLayerQG(BatchedModel):
         nx: int = 40,
         ny: int = 20,
         *,
-        depths: Any = (6000, 4000),
+        depths: Pair = (6000, 4000),
         dt: float = 3600,
         substeps: int = 6,
-        wall_q: Any = None,
-        backend: str = "auto",
+        wall_q: ArrayLike | None = None,
+        backend: Backend = "auto",
     ) -> None:
         nx, ny = whole_number(nx, "nx", 3), whole_number(ny, "ny", 2)
         if np.shape(depths) != (2,):
@@ -110,21 +110,51 @@ class TwoLayerQG(BatchedModel):
         """The period of each axis of `points`: x wraps round, y does not."""
         return LENGTH, None
 
-    def initial_state(self, rng: Any = None) -> np.ndarray:
-        """The (d,) uniform westerly flow, which turns turbulent in about 15 days.
+    def initial_state(self, rng: Seed = None) -> np.ndarray:
+        """The uniform westerly flow, which turns turbulent in about 15 days.
 
-        With a seed or generator `rng`, faint noise is added, so that each run has its own weather.
+        Parameters
+        ----------
+        rng : seed or numpy.random.Generator, optional
+            If given, faint noise is added, so that each run has its own weather.
+
+        Returns
+        -------
+        (d,) array
+            The stream function.
         """
         psi = zonal_flow(*self.shape[1:]).ravel()
         return psi if rng is None else np.random.default_rng(rng).normal(psi, 1e-3)
 
-    def layers(self, states: Any) -> np.ndarray:
-        """(d,) or (n, d) states as (2, ny, nx) or (n, 2, ny, nx) fields."""
+    def layers(self, states: ArrayLike) -> np.ndarray:
+        """Lay states out as a field for each layer.
+
+        Parameters
+        ----------
+        states : (n, d) or (d,) array
+            One state a row, or one state.
+
+        Returns
+        -------
+        (n, 2, ny, nx) or (2, ny, nx) array
+            The fields, with the top layer first.
+        """
         states = state_rows(states, "states", self.dim)
         return states.reshape(states.shape[:-1] + self.shape)
 
-    def potential_vorticity(self, states: Any) -> np.ndarray:
-        """The potential vorticity q of (d,) or (n, d) states, in the same shape."""
+    def potential_vorticity(self, states: ArrayLike) -> np.ndarray:
+        """The potential vorticity q of states.
+
+        Parameters
+        ----------
+        states : (n, d) or (d,) array
+            One state a row, or one state.
+
+        Returns
+        -------
+        array of the same shape
+            q, flattened as a state is. `layers` turns it into fields.
+        """
         psi = self.layers(states)
         q = stretched_laplacian(self._setup, psi) + self._setup.background
         return q.reshape(*psi.shape[:-3], self.dim)

@@ -1,16 +1,22 @@
 """Sensors that read single entries of the state."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.models.base import state_rows
 
 
 class PointSensors:
-    """An `ObservationOperator` that reads the entries `indices` of a state of size `dim`.
+    """An `ObservationOperator` that reads single entries of the state.
+
+    Parameters
+    ----------
+    dim : int
+        The state size d.
+    indices : (m,) array of int
+        The entry that each sensor reads, counted from 0.
 
     Examples
     --------
@@ -18,7 +24,7 @@ class PointSensors:
     array([[5., 7.]])
     """
 
-    def __init__(self, dim: int, indices: Any) -> None:
+    def __init__(self, dim: int, indices: ArrayLike) -> None:
         self.dim, indices = whole_number(dim, "dim", 1), np.asarray(indices)
         if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
             raise ValueError(
@@ -32,18 +38,42 @@ class PointSensors:
         self.indices = read_only(indices.astype(np.intp))
 
     @property
-    def H(self) -> Any:
+    def H(self) -> scipy.sparse.csr_array:
         """The same operator as a new sparse (m, d) matrix."""
         count = len(self)
         entries = np.ones(count), (np.arange(count), self.indices)
         return scipy.sparse.csr_array(entries, shape=(count, self.dim))
 
-    def observe(self, states: Any) -> np.ndarray:
-        """Map (n, d) states to (n, m) readings, or one (d,) state to (m,)."""
+    def observe(self, states: ArrayLike) -> np.ndarray:
+        """Read the sensors.
+
+        Parameters
+        ----------
+        states : (n, d) or (d,) array
+            One state a row, or one state.
+
+        Returns
+        -------
+        (n, m) or (m,) array
+            The readings in each state, without noise.
+        """
         return state_rows(states, "states", self.dim).take(self.indices, axis=-1)
 
-    def tangent(self, x: Any, directions: Any) -> np.ndarray:
-        """The (n, m) derivatives along (n, d) directions, which are the same at any `x`."""
+    def tangent(self, x: ArrayLike, directions: ArrayLike) -> np.ndarray:
+        """The derivative of `observe`.
+
+        Parameters
+        ----------
+        x : (d,) array
+            The state. It is not used, since the derivative is the same everywhere.
+        directions : (n, d) array
+            One direction a row.
+
+        Returns
+        -------
+        (n, m) array
+            The derivative along each direction.
+        """
         return self.observe(directions)
 
     def __len__(self) -> int:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import (
     positive_number,
@@ -16,12 +17,35 @@ from reducedkf.linalg.checks import (
 from reducedkf.models.sensors import PointSensors
 from reducedkf.progress import progress_bar
 from reducedkf.protocols import Model, ObservationOperator
+from reducedkf.typing import FilterLike, Seed
+
+# An experiment remembers the class of its model, so that `twin.model.points` passes a type check.
+ModelT = TypeVar("ModelT", bound=Model)
 
 
 def simulate(
-    model: Model, start: Any, steps: int, *, spin_up: int = 0, progress: bool = False
+    model: Model, start: ArrayLike, steps: int, *, spin_up: int = 0, progress: bool = False
 ) -> np.ndarray:
-    """The (steps, d) states that follow the (d,) state `start`, after `spin_up` discarded ones."""
+    """Run a model freely, without readings.
+
+    Parameters
+    ----------
+    model : Model
+        The dynamics.
+    start : (d,) array
+        The state before the first step. It is not part of the result.
+    steps : int
+        The number of states to return.
+    spin_up : int
+        The number of steps to take and discard first.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    (steps, d) array
+        Successive states, one a row.
+    """
     steps, spin_up = whole_number(steps, "steps", 1), whole_number(spin_up, "spin_up", 0)
     if not isinstance(model, Model):
         raise TypeError(f"model must have a method step(states), got {type(model).__name__}.")
@@ -39,9 +63,9 @@ def simulate(
 
 @dataclass(frozen=True, eq=False)
 class TwinResult:
-    """How a filter did at each step of a twin experiment.
+    """How a filter did at each step of a twin experiment. Each parameter is also an attribute.
 
-    Attributes
+    Parameters
     ----------
     error : (steps,) array
         The RMS difference between the estimate and the truth, after each update.
@@ -53,11 +77,33 @@ class TwinResult:
     spread: np.ndarray
 
     def mean_error(self, skip: int = 0) -> float:
-        """The mean of `error`, without the first `skip` steps."""
+        """The mean of `error` over time.
+
+        Parameters
+        ----------
+        skip : int
+            How many steps to leave out at the start, while the filter locks on.
+
+        Returns
+        -------
+        float
+            The mean over the other steps.
+        """
         return self._mean(self.error, skip)
 
     def mean_spread(self, skip: int = 0) -> float:
-        """The mean of `spread`, without the first `skip` steps."""
+        """The mean of `spread` over time.
+
+        Parameters
+        ----------
+        skip : int
+            How many steps to leave out at the start, while the filter locks on.
+
+        Returns
+        -------
+        float
+            The mean over the other steps.
+        """
         return self._mean(self.spread, skip)
 
     @staticmethod
@@ -67,7 +113,7 @@ class TwinResult:
         return float(values[skip:].mean())
 
 
-class TwinExperiment:
+class TwinExperiment(Generic[ModelT]):
     """A simulated truth and noisy readings of it, to run filters over.
 
     Parameters
@@ -101,21 +147,22 @@ class TwinExperiment:
 
     def __init__(
         self,
-        model: Model,
-        start: Any,
-        sensors: Any,
+        model: ModelT,
+        start: ArrayLike,
+        sensors: ObservationOperator | ArrayLike,
         *,
         noise: float,
         steps: int,
         truth_model: Model | None = None,
-        x0: Any = None,
-        snapshot_start: Any = None,
-        rng: Any = None,
+        x0: ArrayLike | None = None,
+        snapshot_start: ArrayLike | None = None,
+        rng: Seed = None,
     ) -> None:
         self.model, self.noise = model, positive_number(noise, "noise")
         dim = len(_state(start, "start"))
-        is_operator = isinstance(sensors, ObservationOperator)
-        self.sensors: Any = sensors if is_operator else PointSensors(dim, sensors)
+        if not isinstance(sensors, ObservationOperator):
+            sensors = PointSensors(dim, sensors)
+        self.sensors: Any = sensors  # callers use what their own kind has, such as `H`
         self.x0 = _state(np.zeros(dim) if x0 is None else x0, "x0", dim)
         self.truth = read_only(
             simulate(model if truth_model is None else truth_model, start, steps)
@@ -143,16 +190,29 @@ class TwinExperiment:
         return self.noise**2
 
     def snapshots(self, count: int, *, progress: bool = False) -> np.ndarray:
-        """(count, d) successive states of a free run of `model`, to learn a subspace from."""
+        """A free run of `model`, to learn a subspace from.
+
+        Parameters
+        ----------
+        count : int
+            The number of states.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        (count, d) array
+            Successive states, one a row.
+        """
         count = whole_number(count, "count", 1)
         return simulate(self.model, self._snapshot_start, count, progress=progress)
 
     def run(
         self,
-        kf: Any,
+        kf: FilterLike,
         *,
         give_up: float = np.inf,
-        update_args: Mapping[str, Any] | None = None,
+        update_args: Mapping[str, object] | None = None,
         progress: bool = False,
     ) -> TwinResult:
         """Call ``kf.predict()`` and ``kf.update(z)`` for each reading, and score ``kf.x``.
@@ -169,6 +229,11 @@ class TwinExperiment:
             Further keywords for ``update``, such as ``HJacobian`` and ``Hx``.
         progress : bool
             Whether to show a progress bar.
+
+        Returns
+        -------
+        TwinResult
+            The filter's error and spread at each step.
         """
         if np.size(kf.x) != self.dim_x:
             raise ValueError(f"kf.x must have {self.dim_x} entries, got shape {np.shape(kf.x)}.")
@@ -177,15 +242,18 @@ class TwinExperiment:
         for k in progress_bar(range(steps), show=progress, label="filter"):
             kf.predict()
             kf.update(self.observations[k].copy(), **(update_args or {}))
-            variances = np.square(kf.std()) if hasattr(kf, "std") else np.diagonal(kf.P)
             error[k] = np.sqrt(np.mean(np.square(np.ravel(kf.x) - self.truth[k])))
-            spread[k] = np.sqrt(np.mean(variances))
+            spread[k] = np.sqrt(np.mean(_variances(kf)))
             if not error[k] <= give_up:
                 break
         return TwinResult(error, spread)
 
     def __repr__(self) -> str:
         return f"<TwinExperiment of {self.model!r}: {len(self.truth)} steps, {self.dim_z} sensors>"
+
+
+def _variances(kf: Any) -> np.ndarray:
+    return np.square(kf.std()) if hasattr(kf, "std") else np.diagonal(kf.P)
 
 
 def _state(value: Any, name: str, dim: int | None = None) -> np.ndarray:

@@ -7,13 +7,14 @@ import numpy as np
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.covariance import Covariance, ScaledCovariance
+from reducedkf.typing import MaybeNone
 
 
 class Fit(Covariance):
     """An immutable covariance with the record of its fit. `parameters` become attributes."""
 
     mean: np.ndarray
-    grid: Grid | None
+    grid: Grid | MaybeNone
     converged: bool
     iterations: int
     _record: dict[str, Any]
@@ -24,7 +25,7 @@ class Fit(Covariance):
         grid: Grid | None,
         converged: bool,
         iterations: int,
-        **parameters: Any,
+        **parameters: object,
     ) -> None:
         record = {"mean": mean, "grid": grid, "converged": converged, "iterations": iterations}
         self.__setstate__(record | parameters)

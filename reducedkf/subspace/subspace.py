@@ -1,11 +1,11 @@
 """The fixed subspace that a reduced filter works in."""
 
 import hashlib
-import os
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.archive import read_archive, refusal, write_archive
 from reducedkf.labelled.grid import Grid, grid_from_arrays, grid_to_arrays
@@ -18,6 +18,7 @@ from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.eigen import leading_components
 from reducedkf.subspace.pca import Sample, outside_variance, principal_components
 from reducedkf.subspace.snapshots import Snapshots
+from reducedkf.typing import CovarianceLike, FilePath, MaybeNone
 
 _FORMAT_VERSION = 1
 
@@ -28,16 +29,24 @@ class Subspace(Shared, Versioned):
     The filters depend on the span alone. The columns' lengths matter where the subspace serves as
     a covariance: in `covariance`, and as the prior of `solve_static`.
 
+    Parameters
+    ----------
+    basis : (d, r) array
+        Linearly independent vectors, one a column. It is copied.
+    mean : (d,) array, optional
+        The offset; zero by default.
+
     Attributes
     ----------
     basis : (d, r) array
         The paper's P_r. From snapshots or a covariance it is U_r Lambda_r^(1/2).
     mean : (d,) array
-        Zero by default.
+        The offset.
     dim, rank : int
         d and r.
     grid : Grid or None
-        The layout of gridded snapshots: it turns states into fields, and places sensors.
+        The layout of gridded snapshots: it turns states into fields, and places sensors. None
+        if the subspace did not come from gridded data.
 
     Examples
     --------
@@ -51,23 +60,23 @@ class Subspace(Shared, Versioned):
     mean: np.ndarray
     dim: int
     rank: int
-    grid: Grid | None
+    grid: Grid | MaybeNone
     _frame: Frame
     _spectrum: np.ndarray | None
     _total: float | None
     _outside: np.ndarray | None
 
-    def __init__(self, basis: Any, mean: Any = None) -> None:
+    def __init__(self, basis: ArrayLike, mean: ArrayLike | None = None) -> None:
         self._own(np.array(real_array(basis, "basis"), order="C"), mean)
 
     @classmethod
     def from_snapshots(
         cls,
-        snapshots: Any,
+        snapshots: ArrayLike,
         rank: int | None = None,
         *,
         energy: float | None = None,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         folds: int | None = None,
         progress: bool = False,
     ) -> "Subspace":
@@ -78,10 +87,10 @@ class Subspace(Shared, Versioned):
         snapshots : (n, d) array, or gridded data
             One state a row. Gridded data is an (n, ny, nx) array, a masked array or a DataArray,
             with the same gaps at all times. A memory map or a Dask array is read in pieces.
-        rank : int
-            The number of components. Or:
-        energy : float
-            The fraction of the variance that they must hold.
+        rank : int, optional
+            The number of components. Give either this or `energy`.
+        energy : float, optional
+            The fraction of the variance that the components must hold.
         weights : (d,) array or field, optional
             How much each entry's square counts: a cell's area, or one over a variable's variance.
             The basis comes back in the state's own units.
@@ -89,6 +98,11 @@ class Subspace(Shared, Versioned):
             Estimate `outside_variance` too, leaving out each of this many blocks of time in turn.
         progress : bool
             Whether to show each pass over the data.
+
+        Returns
+        -------
+        Subspace
+            Its `mean` is that of the snapshots. Gridded data gives it a `grid`.
         """
         wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress)
         count, size = source.shape
@@ -111,11 +125,11 @@ class Subspace(Shared, Versioned):
     @classmethod
     def from_covariance(
         cls,
-        covariance: Any,
+        covariance: CovarianceLike,
         rank: int | None = None,
         *,
         energy: float | None = None,
-        mean: Any = None,
+        mean: ArrayLike | None = None,
     ) -> "Subspace":
         """The leading eigenvectors of a covariance, each scaled by its standard deviation.
 
@@ -123,17 +137,25 @@ class Subspace(Shared, Versioned):
         ----------
         covariance : array, sparse matrix, LinearOperator, structured covariance or fit
             A large one is used through its products alone.
-        rank, energy
-            As in `from_snapshots`.
+        rank : int, optional
+            The number of eigenvectors. Give either this or `energy`.
+        energy : float, optional
+            The fraction of the variance that the eigenvectors must hold.
         mean : (d,) array, optional
             By default that of the snapshots behind a fit, or else zero.
+
+        Returns
+        -------
+        Subspace
+            It has a `grid` if the covariance was fitted to gridded data.
         """
         wanted = Wanted.checked(rank, energy)
         found, variances = leading_components(covariance, wanted)
         basis, spectrum, total = _enough(found, wanted, "the covariance has")
         outside = None if variances is None else np.maximum(variances - row_squares(basis), 0.0)
-        if mean is None and isinstance(getattr(covariance, "mean", None), np.ndarray):
-            mean = covariance.mean
+        fitted_mean = getattr(covariance, "mean", None)  # an array's is a method
+        if mean is None and isinstance(fitted_mean, np.ndarray):
+            mean = fitted_mean
         return cls._of(basis, mean, spectrum, total, outside, getattr(covariance, "grid", None))
 
     @cached_property
@@ -168,15 +190,32 @@ class Subspace(Shared, Versioned):
         return self._outside
 
     def truncate(self, rank: int) -> "Subspace":
-        """The subspace of the first `rank` columns. The others' variance now counts as outside."""
+        """The subspace of the first `rank` columns. The others' variance now counts as outside.
+
+        Parameters
+        ----------
+        rank : int
+            How many columns to keep, at most this subspace's rank.
+
+        Returns
+        -------
+        Subspace
+            A new subspace, with the same mean and grid.
+        """
         if whole_number(rank, "rank", 1) > self.rank:
             raise ValueError(f"rank must be at most this subspace's {self.rank}, got {rank}.")
         basis, dropped = self.basis[:, :rank].copy(), row_squares(self.basis[:, rank:])
         outside = None if self._outside is None else self._outside + dropped
         return self._of(basis, self.mean, self._spectrum, self._total, outside, self.grid)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an ``.npz`` file to exactly `path`, atomically."""
+    def save(self, path: FilePath) -> None:
+        """Write the subspace to an ``.npz`` file, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. No suffix is added, and a file that is there is replaced.
+        """
         arrays = {"basis": self.basis, "mean": self.mean, "outside_variance": self._outside}
         members = arrays | {"spectrum": self._spectrum, "total_variance": self._total}
         members |= grid_to_arrays(self.grid) if self.grid else {}
@@ -184,8 +223,19 @@ class Subspace(Shared, Versioned):
         write_archive(path, "subspace", _FORMAT_VERSION, present)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Subspace":
-        """Read what `save` wrote. A damaged, foreign or newer file raises ValueError."""
+    def load(cls, path: FilePath) -> "Subspace":
+        """Read what `save` wrote. A damaged, foreign or newer file raises ValueError.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Returns
+        -------
+        Subspace
+            The subspace that was saved, with its grid if it had one.
+        """
         arrays = read_archive(path, "subspace", _FORMAT_VERSION)
         try:
             basis = np.ascontiguousarray(real_array(arrays["basis"], "basis"))

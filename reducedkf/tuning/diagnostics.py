@@ -2,9 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,9 @@ _RATIO_THAT_MATTERS, _CORRELATION_THAT_MATTERS = 1.2, 0.1
 class Innovations(Versioned):
     """Statistics of the normalised innovations of a run, or of one part of them.
 
-    Attributes
+    Each parameter is also an attribute.
+
+    Parameters
     ----------
     surprise : (n,) array
         The squared length at each step, over its degrees of freedom. NaN where there are none.
@@ -62,7 +63,9 @@ class Innovations(Versioned):
 class Diagnosis(Versioned):
     """What `diagnose` found. Print it for a report, or draw it with `plotting.plot_diagnosis`.
 
-    Attributes
+    Each parameter is also an attribute.
+
+    Parameters
     ----------
     advice : str or None
         The one change to make next: "raise" or "lower", then "Q", "R" or "Q and R"; or
@@ -114,18 +117,40 @@ class Diagnosis(Versioned):
 
 def diagnose(
     kf: Filter,
-    zs: Any,
+    zs: Iterable[object],
     *,
     burn_in: int | None = None,
-    us: Any = None,
-    update_args: Mapping[str, Any] | None = None,
+    us: Iterable[object] | None = None,
+    update_args: Mapping[str, object] | None = None,
     step: Step | None = None,
     progress: bool = False,
 ) -> Diagnosis:
     """Run a filter over the readings `zs`, and judge its Q, R and rank. No truth is needed.
 
     The filter ends at the last step, as after `batch_filter`. It keeps no history, and with a
-    subspace nothing m x m is built. The other arguments are those of `tune`.
+    subspace nothing m x m is built.
+
+    Parameters
+    ----------
+    kf : ReducedKalmanFilter, ReducedEKF or ReducedEnKF
+        The filter, ready to run.
+    zs : (n, m) array, list or pandas frame
+        The readings, with None, NaN or a mask for the gaps.
+    burn_in : int, optional
+        How many steps go unscored while the filter locks on; by default a quarter, at most 100.
+    us : sequence, optional
+        A control for each step's `predict`.
+    update_args : mapping, optional
+        Further keywords for `update`, such as ``HJacobian`` and ``Hx``.
+    step : function, optional
+        ``step(kf, z)`` takes the place of `predict` and `update`, for each entry z of `zs`.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Diagnosis
+        The statistics of the innovations, and `advice` on what to change. Print it for a report.
 
     Examples
     --------

@@ -18,6 +18,7 @@ from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.replay import Replay, Step
 from reducedkf.tuning.search import search
+from reducedkf.typing import FilterLike, Pair
 from reducedkf.warn import warn
 
 Params = dict[str, Any]
@@ -33,7 +34,17 @@ _spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
 
 @dataclass(frozen=True)
 class Trial(Versioned):
-    """One run of ``build(**params)``. If it broke down, `failure` says how, and it scores -inf."""
+    """One run of ``build(**params)``. Each parameter is also an attribute.
+
+    Parameters
+    ----------
+    params : dict
+        The keywords that `build` was given.
+    log_likelihood : float
+        The sum over the steps after the burn-in, or -inf if the run broke down.
+    failure : str or None
+        How the run broke down, if it did.
+    """
 
     params: Params
     log_likelihood: float
@@ -42,9 +53,9 @@ class Trial(Versioned):
 
 @dataclass(frozen=True, repr=False)
 class Tuning(Versioned):
-    """What `tune` found.
+    """What `tune` found. Each parameter is also an attribute.
 
-    Attributes
+    Parameters
     ----------
     params : dict
         The best parameters, ready for ``build(**params)``.
@@ -72,14 +83,14 @@ class Tuning(Versioned):
 
 
 def tune(
-    build: Callable[..., Any],
-    zs: Any,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    build: Callable[..., FilterLike],
+    zs: Iterable[object],
+    bounds: Mapping[str, Pair] | None = None,
     *,
     ranks: Iterable[int] | None = None,
     burn_in: int | None = None,
-    us: Any = None,
-    update_args: Mapping[str, Any] | None = None,
+    us: Iterable[object] | None = None,
+    update_args: Mapping[str, object] | None = None,
     step: Step | None = None,
     executor: Executor | None = None,
     progress: bool = False,
@@ -113,6 +124,11 @@ def tune(
         Where the trials run. The result is the same as without it.
     progress : bool
         Whether to count the trials on standard error.
+
+    Returns
+    -------
+    Tuning
+        The best `params`, their `log_likelihood`, and every trial.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from reducedkf.labelled.grid import Grid
@@ -30,20 +31,29 @@ class GMRFFit(Fit):
     Its inverse is A (M^-1 A)^(alpha - 1) with A = K + M, where M is the lumped mass matrix times
     gamma and K is the stiffness matrix of kappa.
 
-    Attributes
+    Parameters
     ----------
-    gamma : float
-    kappa : (d,) array
-        One value for each entry of the state. sqrt(kappa / gamma) is the local length scale.
-    alpha : int
-    converged : bool
-        Whether the optimiser reached a maximum of the posterior.
-    iterations : int
-        The Newton steps that it tried.
     mean : (d,) array
         The mean of the snapshots.
     grid : Grid or None
-        The layout of gridded snapshots.
+        The layout of the snapshots, if they were gridded.
+    converged : bool
+        Whether the search reached a maximum of the posterior.
+    iterations : int
+        The number of Newton steps that the search tried.
+    **parameters
+        The fitted values, which become the attributes below.
+
+    Attributes
+    ----------
+    gamma : float
+        For a given length scale, the variance is inversely proportional to it.
+    kappa : (d,) array
+        One value for each entry of the state. sqrt(kappa / gamma) is the local length scale.
+    alpha : int
+        The order of the operator.
+    converged, iterations, mean, grid
+        As above.
     """
 
     gamma: float
@@ -115,12 +125,12 @@ class GMRFFit(Fit):
 
 
 def fit_gmrf(
-    snapshots: Any,
+    snapshots: ArrayLike,
     mesh: Mesh,
     alpha: int = 2,
     *,
     gamma_mean: float | None = None,
-    kappa_median: Any = None,
+    kappa_median: ArrayLike | None = None,
     kappa_spread: float = 1.0,
     kappa_length: float | None = None,
     max_iterations: int = 100,
@@ -138,6 +148,7 @@ def fit_gmrf(
         One state a row, with an entry for each node. Gridded data may have a fixed mask; the
         mesh is then that of the whole grid.
     mesh : Mesh
+        Where the nodes lie, and which are neighbours.
     alpha : {1, 2, 3, 4}
         The order of the operator. Higher is smoother.
     gamma_mean : float, optional

@@ -1,8 +1,10 @@
 """Meshes of segments or triangles, whose nodes are the entries of the state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import (
     positive_number,
@@ -13,6 +15,7 @@ from reducedkf.linalg.checks import (
 )
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
+from reducedkf.typing import Period
 
 
 class Mesh(Shared, Versioned):
@@ -42,7 +45,7 @@ class Mesh(Shared, Versioned):
     <Mesh of 240 nodes and 240 segments>
     """
 
-    def __init__(self, points: Any, cells: Any, *, period: Any = None) -> None:
+    def __init__(self, points: ArrayLike, cells: ArrayLike, *, period: Period = None) -> None:
         self.points = read_only(_checked_points(points))
         self.cells = read_only(_checked_cells(cells, *self.points.shape))
         self.period = tuple(
@@ -61,7 +64,13 @@ class Mesh(Shared, Versioned):
         _require_one_layer(self.cells, np.sign(sizes).astype(np.intp))
 
     @classmethod
-    def grid(cls, shape: Any, periodic: Any = False, *, spacing: Any = 1.0) -> "Mesh":
+    def grid(
+        cls,
+        shape: int | np.integer | Sequence[int] | np.ndarray,
+        periodic: bool | Sequence[bool] | np.ndarray = False,
+        *,
+        spacing: ArrayLike = 1.0,
+    ) -> "Mesh":
         """A regular grid with its nodes in C order; in 2-D, each square is two triangles.
 
         Parameters
@@ -72,8 +81,13 @@ class Mesh(Shared, Versioned):
             Whether the last node of an axis is joined to the first.
         spacing : float, or one for each axis
             The distance between neighbours.
+
+        Returns
+        -------
+        Mesh
+            Its nodes are in the order of a flattened field of this shape.
         """
-        counts = tuple(shape) if np.ndim(shape) else (shape,)
+        counts = _as_tuple(shape)
         if len(counts) not in (1, 2):
             raise ValueError(f"shape must have one or two axes, got {shape!r}.")
         wraps = _each_axis(periodic, len(counts), "periodic")
@@ -112,6 +126,10 @@ def cell_geometry(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     if sides.shape[1] == 1:
         return sides, sides[:, 0, 0]
     return sides, (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if np.ndim(value) else (value,)
 
 
 def _each_axis(value: Any, axes: int, name: str) -> list[Any]:

@@ -1,10 +1,12 @@
 """A stationary kernel fitted to snapshots: a full covariance from a few of them."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import positive_number, require_choice, whole_number
@@ -15,6 +17,7 @@ from reducedkf.subspace.kernel.correlations import KERNELS, exact_covariance, la
 from reducedkf.subspace.kernel.likelihood import KernelLikelihood
 from reducedkf.subspace.kernel.posterior import KernelPosterior, maximise, read_priors
 from reducedkf.subspace.snapshots import read_snapshots
+from reducedkf.typing import KernelName, Pair, Period
 from reducedkf.warn import warn
 
 _DENSE_POINTS = 2500
@@ -27,22 +30,37 @@ class KernelFit(Fit):
 
     Entry (i, j) is ``scale[i] * scale[j] * (variance * correlation + nugget * (i == j))``.
 
+    Parameters
+    ----------
+    mean : (d,) array
+        The mean of the snapshots.
+    grid : Grid or None
+        The layout of the snapshots, if they were gridded.
+    converged : bool
+        Whether the search reached a maximum of the posterior.
+    iterations : int
+        The number of steps that the search tried.
+    **parameters
+        The fitted values, which become the attributes below.
+
     Attributes
     ----------
     variance, length_scale : float
         The paper's theta_1 and theta_2.
     nugget : float
+        The variance of the uncorrelated part.
     kernel : str
+        The name of the correlation function.
     scale : (d,) array
         Ones, or with ``scale=True`` each entry's standard deviation.
     converged, iterations, mean, grid
-        Whether and in how many steps the search ended; the snapshots' mean and layout.
+        As above.
     """
 
     variance: float
     length_scale: float
     nugget: float
-    kernel: str
+    kernel: KernelName
     scale: np.ndarray
     _points: np.ndarray
     _landmarks: int
@@ -100,15 +118,15 @@ class KernelFit(Fit):
 
 
 def fit_kernel(
-    snapshots: Any,
-    points: Any = None,
+    snapshots: ArrayLike,
+    points: ArrayLike | None = None,
     *,
-    kernel: str = "squared_exponential",
-    period: Any = None,
+    kernel: KernelName = "squared_exponential",
+    period: Period = None,
     sphere: bool = False,
     scale: bool = False,
     nugget: float | None = None,
-    priors: Any = None,
+    priors: Mapping[str, Pair] | None = None,
     landmarks: int | None = None,
     max_iterations: int = 100,
     progress: bool = False,
@@ -118,7 +136,8 @@ def fit_kernel(
     Parameters
     ----------
     snapshots : (n, d) array, or gridded data
-    points : (d,) or (d, k) array
+        One state a row, or one field for each time, as for `Subspace.from_snapshots`.
+    points : (d,) or (d, k) array, optional
         Where each entry lies. Gridded data brings its own.
     kernel : {"squared_exponential", "matern12", "matern32", "matern52"}
         The first is the paper's, exp(-(distance / length_scale)^2). The Matern kernels, of
@@ -141,6 +160,11 @@ def fit_kernel(
         The most steps of the search. If they do not suffice, the fit warns and is not `converged`.
     progress : bool
         Whether to count the likelihood's evaluations on standard error.
+
+    Returns
+    -------
+    KernelFit
+        A covariance with `variance`, `length_scale`, `nugget` and `converged`.
 
     Examples
     --------
