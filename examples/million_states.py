@@ -6,6 +6,7 @@ It needs Matplotlib, about 2 GB of memory and a minute.
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -44,7 +45,7 @@ def random_field(n, rng):
 
 def draw(truth, kf, sensors, n, path):
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
-    limits = {"vmin": -3, "vmax": 3, "cmap": "RdBu_r"}
+    limits: dict[str, Any] = {"vmin": -3, "vmax": 3, "cmap": "RdBu_r"}
     plot_field(truth.reshape(n, n), sensors, ax=axes[0], **limits).set_title("Truth and sensors")
     plot_field(kf.x.reshape(n, n), ax=axes[1], **limits).set_title("Estimate")
     plot_field((kf.x - truth).reshape(n, n), ax=axes[2], **limits).set_title("Error")

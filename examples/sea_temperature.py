@@ -89,7 +89,8 @@ def main(layouts, output):
         "kernel basis, r = 50": (track, kernel, climate),
         "kriging": (krige, covariance, climate),
     }
-    scores, maps = {name: [] for name in methods}, {}
+    scores: dict[str, list[list[float]]] = {name: [] for name in methods}
+    maps = {}
     for rng in map(np.random.default_rng, range(layouts)):
         places = grid.points[rng.choice(grid.dim, SENSORS, replace=False)]
         H = grid.sensors(latitude=places[:, 0], longitude=places[:, 1])

@@ -1,5 +1,7 @@
 """QG: the truth's potential vorticity (colours) and stream function (lines), with the sensors."""
 
+from typing import Any
+
 import numpy as np
 from figures import main, new_figure
 from runs import twin_of
@@ -15,7 +17,7 @@ def draw(study):
     observed = np.isin(np.arange(twin.dim_x), twin.sensors.indices).reshape(model.shape)
 
     figure, axes = new_figure(1, 2, size=(10, 2.9), sharey=True)
-    style = {"x": model.x, "y": model.y, "cmap": "RdYlBu_r"}
+    style: dict[str, Any] = {"x": model.x, "y": model.y, "cmap": "RdYlBu_r"}
     for layer, (ax, name) in enumerate(zip(axes, ("top", "bottom"), strict=True)):
         plot_field(vorticity[layer], observed[layer], contours=psi[layer], ax=ax, **style)
         ax.set(title=f"{name} layer", xlabel="east, 1,000 km")

@@ -81,10 +81,11 @@ def _learn(case, basis):
         subspace = Subspace.from_snapshots(snapshots, energy=1.0)
         return subspace.truncate(min(subspace.rank, LARGEST_RANK))
     few, size = snapshots[:FITTED_SNAPSHOTS], twin.dim_x
-    if basis == "GP":
-        fit = fit_kernel(few, np.arange(size), period=size)
-    else:
-        fit = fit_gmrf(few, Mesh.grid(size, periodic=True))
+    fit = (
+        fit_kernel(few, np.arange(size), period=size)
+        if basis == "GP"
+        else fit_gmrf(few, Mesh.grid(size, periodic=True))
+    )
     # The paper's fixed offset for these bases is a constant.
     return Subspace.from_covariance(fit, rank=size // 4, mean=np.full(size, few.mean()))
 
