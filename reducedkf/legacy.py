@@ -123,7 +123,9 @@ _REPLACED: dict[str, dict[str, object]] = {
     "filters.spaces.base": {"Belief": Shown},
     "filters.spaces.full": {
         "FullSpace": _converting(DenseEngine, lambda state: DenseEngine()),
-        **dict.fromkeys(["_observation", "_process_noise", "_sensor_noise", "_transition"], _Dropped),
+        **dict.fromkeys(
+            ["_observation", "_process_noise", "_sensor_noise", "_transition"], _Dropped
+        ),
     },
     "filters.spaces.reduced": dict.fromkeys(
         ["FullRankSpace", "ReducedSpace"], _converting(ReducedEngine, _reduced_engine)

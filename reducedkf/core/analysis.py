@@ -22,7 +22,7 @@ from reducedkf.linalg.factor import (
     row_squares,
     squared_norm,
 )
-from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
 
 
@@ -95,7 +95,7 @@ def update(
     return prior.corrected(root.dot(innovation.weights), innovation.posterior_root()), innovation
 
 
-class RidgeInnovation(Innovation):
+class RidgeInnovation(Shared, Innovation):
     """The residual y ~ N(0, S), where S = (H V A)(H V A)' + R is never formed.
 
     It solves a ridge regression for the `weights` A^-1 alpha^a, so that A may be singular.

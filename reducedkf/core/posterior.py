@@ -69,9 +69,7 @@ class Posterior:
         """A lower root of the weights' covariance, with h linearised at `weights`."""
         residual, images = self.linearise(self.root.dot(weights))
         sensors = Sensors(images.dot(self.root), self.R)
-        return lower_root(
-            RidgeInnovation(np.eye(len(weights)), sensors, residual).posterior_root()
-        )
+        return lower_root(RidgeInnovation(np.eye(len(weights)), sensors, residual).posterior_root())
 
 
 class Mode(NamedTuple):

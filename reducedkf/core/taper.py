@@ -1,7 +1,5 @@
 """Gaspari-Cohn tapering, the paper's baseline for the full-space ensemble filter."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +8,7 @@ from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.geometry import distances, locations, rolled_up
 from reducedkf.linalg.limit import require_room
 from reducedkf.pickles import Versioned
+from reducedkf.typing import Period
 
 
 class GaspariCohn(Shared, Versioned):
@@ -39,7 +38,7 @@ class GaspariCohn(Shared, Versioned):
         sensors: ArrayLike,
         cutoff: float,
         *,
-        period: float | Sequence[float | None] | None = None,
+        period: Period = None,
     ) -> None:
         points, sensors = locations(points, "points"), locations(sensors, "sensors")
         if sensors.shape[1] != points.shape[1]:

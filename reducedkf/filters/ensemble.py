@@ -284,17 +284,17 @@ class ReducedEnKF(NonlinearFilter):
 
     def _forecast(self, state: Gaussian, model: StateMap, settings: Settings) -> Forecast:
         """The forecast in a subspace."""
-        projection = self._engine.projection(self.Q, len(state.mean))
         if isinstance(self._members, SubspaceMembers) and not settings.leading:
             draws = self._members.weights
-            return ensemble_forecast(state, model, draws, projection, settings.inflation)
+            return ensemble_forecast(state, model, draws, self._project, settings.inflation)
         axes = settings.axes(state)
-        return leading_forecast(state, model, axes, settings.count, projection, settings.inflation)
+        return leading_forecast(
+            state, model, axes, settings.count, self._project, settings.inflation
+        )
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        size, root = len(state.mean), state.root
-        model, projection = self._model_map(size, u), self._engine.projection(self.Q, size)
-        return leading_forecast(state, model, root, root.shape[1], projection, 1.0)
+        model, root = self._model_map(len(state.mean), u), state.root
+        return leading_forecast(state, model, root, root.shape[1], self._project, 1.0)
 
     def _predict_members(self, states: np.ndarray, model: StateMap, settings: Settings) -> None:
         """The textbook forecast, in which each member gets model noise of its own."""

@@ -280,9 +280,9 @@ class ReducedEKF(PredictXHook):
             return self._forecast_by_hook(state, u)
         engine, size = self._engine, len(state.mean)
         if (model := self._model_map(size, u)) is not None:
-            return extended_forecast(state, model, engine.projection(self.Q, size))
+            return extended_forecast(state, model, self._project)
         F, control = engine.transition(self.F, size), control_effect(self.B, u, size)
-        return kalman_forecast(state, F, engine.projection(self.Q, size), control)
+        return kalman_forecast(state, F, self._project, control)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
         return self._forecast(state, NO_CONTROL if u is None else u)

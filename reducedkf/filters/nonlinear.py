@@ -9,6 +9,8 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.mcmc import Chain, sample_chain
 from reducedkf.core.posterior import Posterior, find_mode
+from reducedkf.core.projection import Forecast
+from reducedkf.core.propagate import Propagated
 from reducedkf.filters.base import Filter
 from reducedkf.filters.inputs import none_present
 from reducedkf.filters.randomness import generator
@@ -29,6 +31,10 @@ class NonlinearFilter(Filter):
     @executor.setter
     def executor(self, executor: Executor | None) -> None:
         self._workers = Workers(executor)
+
+    def _project(self, moved: Propagated) -> Forecast:
+        """The projection. It reads Q only now, since the user's model may set it as it runs."""
+        return self._engine.projection(self.Q, len(moved.mean))(moved)
 
     def _analysis(
         self, state: Gaussian, measurement: Measurement, iterations: int

@@ -25,7 +25,12 @@ class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
 
     @abstractmethod
     def toarray(self) -> np.ndarray:
-        """A new dense array with the same entries, if the dense limit allows one."""
+        """A new dense array with the same entries, if the dense limit allows one.
+
+        Returns
+        -------
+        array
+        """
 
     @abstractmethod
     def __getitem__(self, key: Any) -> Any:

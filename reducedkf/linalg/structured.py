@@ -2,7 +2,8 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from reducedkf.linalg.arraylike import CHEAP_WAYS, DenseOnRequest, Excerpt
 from reducedkf.linalg.checks import is_number, read_only
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.limit import require_room
+from reducedkf.typing import MatrixLike
+
+Index = int | slice | EllipsisType | Sequence[int] | np.ndarray | tuple[Any, ...]
 
 
 class StructuredMatrix(DenseOnRequest):
@@ -23,14 +27,41 @@ class StructuredMatrix(DenseOnRequest):
 
     @abstractmethod
     def apply(self, block: np.ndarray) -> np.ndarray:
-        """The product with a (columns, k) block, as a new array."""
+        """The product with a block of vectors, as a new array.
+
+        Parameters
+        ----------
+        block : (columns, k) array
+
+        Returns
+        -------
+        (rows, k) array
+        """
 
     def apply_transposed(self, block: np.ndarray) -> np.ndarray:
-        """The transpose's product with a (rows, k) block. The default is for symmetric matrices."""
+        """The transpose's product with a block. The default is for symmetric matrices.
+
+        Parameters
+        ----------
+        block : (rows, k) array
+
+        Returns
+        -------
+        (columns, k) array
+        """
         return self.apply(block)
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The dense submatrix at two vectors of indices."""
+        """A dense submatrix.
+
+        Parameters
+        ----------
+        rows, columns : arrays of int
+
+        Returns
+        -------
+        (len(rows), len(columns)) array
+        """
         result = np.empty((len(rows), len(columns)))
         width = max(1, 2**22 // max(self.shape))
         for start in range(0, len(columns), width):
@@ -47,7 +78,12 @@ class StructuredMatrix(DenseOnRequest):
         return np.concatenate([self.entries(part, part).diagonal() for part in parts])
 
     def trace(self) -> float:
-        """The sum of the diagonal."""
+        """The sum of the diagonal.
+
+        Returns
+        -------
+        float
+        """
         return float(self.diagonal().sum())
 
     def toarray(self) -> np.ndarray:
@@ -59,15 +95,29 @@ class StructuredMatrix(DenseOnRequest):
         return MatrixView(self, factor)
 
     def copy(self) -> Any:
-        """A matrix that later edits of this one do not reach."""
+        """A matrix that later edits of this one do not reach.
+
+        Returns
+        -------
+        matrix
+        """
         return self
 
     @property
     def T(self) -> "StructuredMatrix":
         return MatrixView(self, transposed=True)
 
-    def dot(self, other: Any) -> np.ndarray:
-        """The product with a vector or a matrix."""
+    def dot(self, other: MatrixLike) -> np.ndarray:
+        """The product with a vector or a matrix.
+
+        Parameters
+        ----------
+        other : array or sparse matrix
+
+        Returns
+        -------
+        array
+        """
         return _product(self.apply, self.shape, other)
 
     def __matmul__(self, other: Any) -> np.ndarray:
@@ -97,8 +147,17 @@ class StructuredMatrix(DenseOnRequest):
         # Hand the call back to NumPy, which converts its arguments.
         return np.empty(0).__array_function__(function, (np.ndarray,), args, options)
 
-    def locate(self, key: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each entry that NumPy's indexing by `key` would select."""
+    def locate(self, key: Index) -> tuple[np.ndarray, np.ndarray]:
+        """Where the entries lie that NumPy's indexing would select.
+
+        Parameters
+        ----------
+        key : index
+
+        Returns
+        -------
+        rows, columns : arrays of int
+        """
         rows = np.broadcast_to(np.arange(self.shape[0])[:, None], self.shape)
         columns = np.broadcast_to(np.arange(self.shape[1]), self.shape)
         rows, columns = np.asarray(rows[key]), np.asarray(columns[key])

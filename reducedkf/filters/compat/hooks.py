@@ -75,7 +75,7 @@ class PredictXHook(NonlinearFilter):
             moved = by_matrix(engine.transition(self.F, size), state)
         else:
             moved = by_tangent(model, state)
-        return engine.projection(self.Q, size)(moved._replace(mean=mean.copy()))
+        return self._project(moved._replace(mean=mean.copy()))
 
     def _exposed_arrays(self) -> list[np.ndarray]:
         matrices = (self.F, self.Q) if self._has_hook() else ()
