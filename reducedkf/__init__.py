@@ -5,7 +5,6 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 """
 
 from reducedkf import legacy as _legacy  # noqa: F401 (lets old pickles load)
-from reducedkf.core.mcmc import Chain
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
@@ -14,6 +13,7 @@ from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
+from reducedkf.mcmc import Chain
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import StaticSolution, solve_static
 from reducedkf.subspace.gmrf.fit import GMRFFit, fit_gmrf

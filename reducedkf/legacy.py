@@ -28,6 +28,7 @@ State = dict[str, Any]
 # Each module that is gone, and the one that holds its names now.
 _MOVED = {
     "core.maps": "callbacks.maps",
+    "core.mcmc": "mcmc",
     "core.workers": "callbacks.workers",
     "diagnostics": "tuning.diagnostics",
     "filters.attributes": "filters.compat.attributes",

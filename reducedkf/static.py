@@ -7,7 +7,6 @@ from reducedkf.core.algorithms import extended_analysis
 from reducedkf.core.analysis import update
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
-from reducedkf.core.mcmc import Chain, sample_chain
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.filters.engines import ReducedEngine
 from reducedkf.filters.inputs import none_present, read_readings
@@ -16,6 +15,7 @@ from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.operators import is_matrix
+from reducedkf.mcmc import Chain, sample_chain
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import CovarianceLike, ObservationLike, ReadingsLike, Seed

@@ -14,12 +14,12 @@ PACKAGE = Path(__file__).parents[1] / "reducedkf"
 BASICS = {"linalg", "archive", "pickles", "progress", "protocols", "typing", "warn"}
 ALLOWED = {
     "linalg": {"linalg", "pickles", "typing"},
-    "core": BASICS | {"core"},
+    "core": {"linalg", "pickles", "typing", "core"},
     "callbacks": BASICS | {"core", "callbacks"},
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},
     "models": BASICS | {"models"},
-    "filters": BASICS | {"core", "callbacks", "subspace", "filters"},
+    "filters": BASICS | {"core", "callbacks", "mcmc", "subspace", "filters"},
     "tuning": BASICS | {"core", "callbacks", "filters", "tuning"},
 }
 
@@ -67,7 +67,8 @@ def test_only_the_filters_touch_their_private_attributes():
     filters = [advance(build(kind), [0]) for kind in ("kf", "ekf", "enkf")]
     private = {name for kf in filters for name in dir(kf) if name[0] == "_" and name[-1] != "_"}
     assert {"_engine", "_record"} <= private
-    outside = [path for path in files() if path not in files("filters")]
+    # The models import no filter, and have private names of their own.
+    outside = set(files()) - {*files("filters"), *files("models")}
     reached = {
         node.attr
         for node in nodes(outside, ast.Attribute)

@@ -67,8 +67,7 @@ class Propagated(NamedTuple):
 
 def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> Propagated:
     """The mean F x + control, and B = (F V) A."""
-    mean = F.dot(state.mean)
-    return Propagated(state, mean if control is None else mean + control, Product(F, state.basis))
+    return Propagated(state, affine(F, state.mean, control), Product(F, state.basis))
 
 
 def by_tangent(f: Function, state: Gaussian) -> Propagated:
@@ -86,6 +85,11 @@ def by_members(
     if images.shape[1] > len(images):  # more members than entries: d columns say as much
         images = lower_root(images)
     return Propagated(state, mean, images, np.eye(images.shape[1]), carried)
+
+
+def affine(F: Matrix, x: np.ndarray, control: np.ndarray | None) -> np.ndarray:
+    """F x, plus the control's effect if there is one."""
+    return F.dot(x) if control is None else F.dot(x) + control
 
 
 def whole(images: Images) -> np.ndarray:

@@ -16,7 +16,6 @@ from reducedkf.core.algorithms import ensemble_forecast, leading_forecast
 from reducedkf.core.analysis import dense_innovation
 from reducedkf.core.ensemble import InnovationRule, inflated, stochastic_update
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.mcmc import Chain
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.core.projection import Forecast
 from reducedkf.core.taper import GaspariCohn
@@ -30,6 +29,7 @@ from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
 from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
+from reducedkf.mcmc import Chain
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
     Center,
@@ -199,8 +199,7 @@ class ReducedEnKF(NonlinearFilter):
             if isinstance(members, FullMembers):
                 states = members.states(len(state.mean))
                 return self._update_members(states, measurement, iterations, settings)
-            if isinstance(members, SubspaceMembers):
-                members = replace(members, watched=None)  # those handed out are now past
+            members = replace(members, watched=None)  # those handed out are now past
             posterior, innovation = self._analysis(state, measurement, iterations)
             self._commit_update(posterior, innovation, z, present, _members=members)
 

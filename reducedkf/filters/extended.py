@@ -12,7 +12,6 @@ from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.algorithms import extended_forecast, kalman_forecast
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.mcmc import Chain
 from reducedkf.core.projection import Forecast
 from reducedkf.filters import quick
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
@@ -22,6 +21,7 @@ from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
+from reducedkf.mcmc import Chain
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
     Center,

@@ -7,7 +7,6 @@ from reducedkf.callbacks.workers import Workers
 from reducedkf.core.algorithms import extended_analysis
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
-from reducedkf.core.mcmc import Chain, sample_chain
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated
@@ -15,6 +14,7 @@ from reducedkf.filters.base import Filter
 from reducedkf.filters.inputs import none_present
 from reducedkf.filters.randomness import generator
 from reducedkf.linalg.checks import whole_number
+from reducedkf.mcmc import Chain, sample_chain
 from reducedkf.typing import Seed
 
 

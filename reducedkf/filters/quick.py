@@ -9,7 +9,7 @@ declines, and the general route handles the input or explains what is wrong with
 
 from functools import cached_property
 from math import isfinite
-from typing import Any, SupportsIndex
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dasum, ddot, dgemm, dgemv, dsyrk
@@ -132,9 +132,3 @@ class QuickRecord(UpdateRecord):
         y, S, root, HP = self._parts
         whitener = invert_lower(np.tril(root))
         return WhitenedInnovation(y, S, whitener, whitener.dot(HP))
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        plain = UpdateRecord(self.basis, self.z, None, self.innovation)
-        vars(plain).update(vars(self))
-        del vars(plain)["_parts"]
-        return plain.__reduce_ex__(protocol)

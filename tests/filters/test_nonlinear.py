@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import multivariate_normal
 
 from reducedkf import ReducedEKF, ReducedEnKF, Subspace, solve_static
-from reducedkf.core.mcmc import effective_sample_size
+from reducedkf.mcmc import effective_sample_size
 
 PROBLEM = Problem.random(0, 5, 3, 4)
 Z = np.array([3.0, 0.5, 1.5, 0.2])

@@ -7,7 +7,7 @@ import numpy as np
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
-from reducedkf.core.propagate import by_matrix, by_tangent
+from reducedkf.core.propagate import affine, by_matrix, by_tangent
 from reducedkf.filters.inputs import control_effect, read_state, wrong_state
 from reducedkf.filters.nonlinear import NonlinearFilter
 
@@ -39,9 +39,9 @@ class PredictXHook(NonlinearFilter):
         if (model := self._model_map(len(x), u)) is not None:
             x = model.at(x)
         else:
-            x = self._engine.transition(self.F, len(x)).dot(x)
-            control = control_effect(self.B, u, len(x))
-            x = x if control is None else x + control
+            x = affine(
+                self._engine.transition(self.F, len(x)), x, control_effect(self.B, u, len(x))
+            )
         self.x = self._like_x(x)
 
     def _has_hook(self) -> bool:

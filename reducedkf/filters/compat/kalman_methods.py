@@ -1,6 +1,7 @@
 """The methods of filterpy's `KalmanFilter` beyond predict, update and whole runs."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.callbacks.measurement import require_count
-from reducedkf.core.analysis import Update
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
-from reducedkf.core.propagate import Matrix
+from reducedkf.core.propagate import Matrix, affine
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat import inverse
 from reducedkf.filters.compat.record import LOG_OF_NOTHING, UpdateRecord
@@ -35,6 +35,8 @@ class FilterpyKalmanMethods(Filter):
     B: Any
     M: Any
     _alpha_sq: float
+    _forecast: Callable[..., Forecast]
+    _analysis: Callable[..., tuple[Gaussian, Innovation]]
 
     @property
     def alpha(self) -> float:
@@ -91,13 +93,12 @@ class FilterpyKalmanMethods(Filter):
         u, B
             As for `predict`.
         """
-        x, shown = self._checked()
-        if self._engine.subspace is not None and self.center == "fixed":  # then P bears on x
-            x = self._forecast(self._engine.estimate(x, shown), u, B, None, None).mean
+        engine, (x, shown) = self._engine, self._checked()
+        if engine.subspace is not None and self.center == "fixed":  # then P bears on x
+            x = self._forecast(engine.estimate(x, shown), u, B, None, None).mean
         else:
-            x = self._engine.transition(self.F, len(x)).dot(x)
             control = control_effect(self.B if B is None else B, u, len(x))
-            x = x if control is None else x + control
+            x = affine(engine.transition(self.F, len(x)), x, control)
         self._commit("prior", x, shown)
 
     def update_steadystate(self, z: ReadingsLike) -> None:
@@ -132,7 +133,7 @@ class FilterpyKalmanMethods(Filter):
         if none_present(present):
             return self._skip_update(len(z))
         if as_operator(self.M, None, np.shape(self.M)[-1] if np.ndim(self.M) else 1, "M").is_zero():
-            return self.update(z, R, H)
+            return self.update(z, R, H)  # type: ignore[attr-defined]
         if not self._engine.basis.complete:
             raise ValueError(
                 "update_correlated needs M = 0 or a filter of full rank. Use update(), or add the "
@@ -265,19 +266,6 @@ class FilterpyKalmanMethods(Filter):
             require_count(given, count, "the rows of H")
         except ValueError as error:
             raise DimensionError(*error.args) from None
-
-    def update(self, z: ReadingsLike, R: Any = None, H: Any = None) -> None:
-        raise NotImplementedError
-
-    def _forecast(
-        self, state: Gaussian, u: Any, B: Any, F: Any, Q: Any, fading: float = 1.0
-    ) -> Forecast:
-        raise NotImplementedError
-
-    def _analysis(
-        self, z: np.ndarray, present: np.ndarray | None, R: Any, H: Any, rule: Update | None = None
-    ) -> tuple[Gaussian, Innovation]:
-        raise NotImplementedError
 
     def _observation(self, H: MatrixLike, size: int, count: int) -> Matrix:
         """H, checked for states of `size` entries and `count` readings."""

@@ -1,10 +1,10 @@
 """An ensemble's members, kept in step with edits of `sigmas`, x, P and N.
 
 filterpy's programs edit any of these between steps. `reconcile` carries an edit of the estimate
-into the members, or one of the members into the estimate. Members are immutable.
+into the members, or one of the members into the estimate. `handed_out` gives the array for
+`kf.sigmas`, with members that watch it, and `replaced` follows an assignment to it.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -45,24 +45,8 @@ class Settings:
         return principal_axes(state, self.engine.cache.sign_reference)
 
 
-class Members(Part):
-    """What `ReducedEnKF` needs of its ensemble."""
-
-    @abstractmethod
-    def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> Ensemble:
-        """The estimate and members after whatever the user has edited."""
-
-    @abstractmethod
-    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> tuple[Any, "Members"]:
-        """The (N, d) array for `kf.sigmas`, and the members that watch it for edits."""
-
-    @abstractmethod
-    def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
-        """The estimate and members after an assignment to `kf.sigmas`."""
-
-
 @dataclass(frozen=True, eq=False)
-class FullMembers(Members):
+class FullMembers(Part):
     """The textbook ensemble, with the x and P that were shown for it, and its mean at the time."""
 
     sigmas: Any
@@ -115,7 +99,7 @@ class FullMembers(Members):
                 return np.sqrt(scale) * states
         return self.drawn(x, shown, settings).sigmas
 
-    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> tuple[Any, Members]:
+    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
         return self.sigmas, self
 
     def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
@@ -132,7 +116,7 @@ class FullMembers(Members):
 
 
 @dataclass(frozen=True, eq=False)
-class SubspaceMembers(Members):
+class SubspaceMembers(Part):
     """Algorithm 2's members x + V A u, kept as their (N, r) standard normal weights u.
 
     The weights are drawn one step ahead, so that looking at the members takes no random numbers.
@@ -160,7 +144,7 @@ class SubspaceMembers(Members):
             members = self.drawn(settings)
         return x, shown, members
 
-    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> tuple[Any, Members]:
+    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
         key = fingerprint(x), fingerprint(shown.root), settings.leading
         if self.watched and self.watched[2] == key:
             return self.watched[0], self
@@ -190,6 +174,9 @@ class SubspaceMembers(Members):
         weights = finite_matrix(plain["members"], "members", None, self.weights.shape[1])
         attributes["N"] = len(weights)
         return SubspaceMembers(weights)
+
+
+Members = FullMembers | SubspaceMembers
 
 
 def _checked(sigmas: Any, size: int, least: int) -> np.ndarray:
