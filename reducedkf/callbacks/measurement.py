@@ -60,7 +60,7 @@ class Measurement:
         if self.jacobian is not None and isinstance(seen.images, Product):
             require_jacobian(seen.images.matrix.shape, len(y))
         readings = Readings(y, self.present, self.checks.noise(self.R, len(y)))
-        return seen._replace(mean=np.zeros(len(y))), readings
+        return Propagated(state, np.zeros(len(y)), seen.images), readings
 
     def residuals(self, states: np.ndarray) -> np.ndarray:
         """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""

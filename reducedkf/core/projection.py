@@ -151,7 +151,9 @@ class PrecisionProjection:
                 continue
             whitener = invert_lower(root)
             if EPS * squared_norm((lengths[:count] * mix).dot(whitener.T)) < _GRAM_TOLERANCE:
-                overlap = outside[:count, count:].sum(axis=1).dot(mix) / self._deviation
+                if offset is None:
+                    return self._in_basis(inside), whitener, np.zeros(count)
+                overlap = outside[:count, count].dot(mix) / self._deviation
                 return self._in_basis(inside), whitener, whitener.dot(overlap).dot(whitener)
         target = outside[count:].sum(axis=0) / self._deviation
         weights, whitener = ridge(outside[:count].T.dot(mix), target)
@@ -173,9 +175,9 @@ class CovarianceProjection:
         self._noise = Q.project(basis)
 
     def __call__(self, moved: Propagated) -> Forecast:
-        return self._forecast(moved, next(self._split(moved.images, self._basis, None, None)))
+        return self._from_split(moved, next(self._split(moved.images, self._basis, None, None)))
 
-    def _forecast(self, moved: Propagated, split: Split) -> Forecast:
+    def _from_split(self, moved: Propagated, split: Split) -> Forecast:
         mean = moved.mean if self._centre is None else self._basis.nearest(moved.mean, self._centre)
         return Forecast(moved, mean, self._basis, split.inside.dot(moved.mix), self._noise)
 
@@ -190,8 +192,8 @@ class ConfinedProjection(CovarianceProjection):
         self._noise_inside = squared_norm(basis.root.T.dot(self._noise))
         self._noise_outside = Q.trace() - self._noise_inside
 
-    def _forecast(self, moved: Propagated, split: Split) -> Forecast:
-        forecast, mix = super()._forecast(moved, split), moved.mix
+    def _from_split(self, moved: Propagated, split: Split) -> Forecast:
+        forecast, mix = super()._from_split(moved, split), moved.mix
         inside = self._noise_inside + squared_norm(self._basis.root.T.dot(forecast.image))
         outside = self._noise_outside + float(np.sum(mix * split.outside.dot(mix)))
         if outside > _LEAK_TOLERANCE * (inside + outside):

@@ -62,7 +62,7 @@ class Propagated(NamedTuple):
         if factor == 1:
             return self
         carried = None if self.carried is None else factor * self.carried
-        return self._replace(weights=factor * self.mix, carried=carried)
+        return Propagated(self.source, self.mean, self.images, factor * self.mix, carried)
 
 
 def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> Propagated:

@@ -212,7 +212,8 @@ class Filter(Versioned):
 
     def _like_x(self, vector: np.ndarray) -> np.ndarray:
         """A flat vector, as a column if x is one."""
-        return vector[:, None] if np.ndim(self.x) == 2 else vector
+        axes = getattr(self.x, "ndim", None) or np.ndim(self.x)
+        return vector[:, None] if axes == 2 else vector
 
     # What the smoother and a `Snapshot` ask of a subclass.
 

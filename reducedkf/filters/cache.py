@@ -159,7 +159,9 @@ class _Entries:
         self.array = array
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Entries) and np.array_equal(self.array, other.array)
+        if not isinstance(other, _Entries) or self.array.shape != other.array.shape:
+            return False
+        return not np.count_nonzero(self.array != other.array)
 
 
 def _transition(F: Any, size: int, name: str) -> Matrix:

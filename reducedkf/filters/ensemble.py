@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -199,7 +198,7 @@ class ReducedEnKF(NonlinearFilter):
             if isinstance(members, FullMembers):
                 states = members.states(len(state.mean))
                 return self._update_members(states, measurement, iterations, settings)
-            members = replace(members, watched=None)  # those handed out are now past
+            members = SubspaceMembers(members.weights)  # those handed out are now past
             posterior, innovation = self._analysis(state, measurement, iterations)
             self._commit_update(posterior, innovation, z, present, _members=members)
 

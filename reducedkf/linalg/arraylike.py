@@ -70,20 +70,20 @@ class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
 class Excerpt(np.ndarray):
     """A slice copied out of a structured matrix. Edits go back to that matrix, or raise."""
 
-    _origin: tuple[DenseOnRequest, Any, np.ndarray] | None = None
+    _source: tuple[DenseOnRequest, Any, np.ndarray] | None = None
 
     @classmethod
     def of(cls, values: np.ndarray, owner: DenseOnRequest, key: Any) -> "Excerpt":
         excerpt = values.view(cls)
         excerpt.flags.writeable = False
-        excerpt._origin = owner, key, values
+        excerpt._source = owner, key, values
         return excerpt
 
     def _edit(self, change: Callable[[np.ndarray], Any]) -> np.ndarray:
-        if self._origin is None:
+        if self._source is None:
             change(np.asarray(self))
             return self
-        owner, key, shown = self._origin
+        owner, key, shown = self._source
         values = np.array(owner[key])
         change(values)
         owner[key] = shown[...] = values

@@ -17,7 +17,9 @@ class NonFiniteOutput(ValueError):
 
 def is_number(value: Any) -> bool:
     """Whether `value` is one real number, bare or in a 0-d array."""
-    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0
+    return isinstance(value, float | numbers.Real)
 
 
 def real_array(value: Any, name: str) -> np.ndarray:

@@ -22,10 +22,10 @@ _BLOCK_ENTRIES = 2**19
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:
     """The lower Cholesky factor, or None if `matrix` is not positive definite."""
     if len(matrix) <= SMALL:
-        root, info = dpotrf(matrix, 1)
+        # The transpose is the same matrix, in the memory order that LAPACK wants.
+        root, info = dpotrf(matrix.T, 1)
         return None if info else root
     try:
-        # The transpose is the same matrix, in the memory order that LAPACK wants.
         return np.linalg.cholesky(matrix.T)
     except np.linalg.LinAlgError:
         return None
@@ -83,7 +83,8 @@ def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     if root is None:
         return None
     whitener = invert_lower(root)
-    inflation = np.einsum("ij,ij,j->", whitener, whitener, gram.diagonal())
+    scaled = whitener * np.sqrt(gram.diagonal())
+    inflation = squared_norm(scaled)
     return (root, whitener) if inflation <= GRAM_CONDITION else None
 
 

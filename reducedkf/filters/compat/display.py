@@ -35,8 +35,9 @@ class Shown(Versioned):
         return Shown(self.P.copy(), self.root)
 
     def is_unedited(self) -> bool:
-        """Whether P still holds what it held."""
-        return Shown(self.P, None).key == self.key
+        """Whether an array P still holds what it held."""
+        P = self.P
+        return (P.tobytes() if P.size < LARGE else covariance_fingerprint(P)) == self.key
 
 
 class ArrayDisplay:
@@ -107,6 +108,8 @@ class LightDisplay:
 
     def read(self, P: Any, last: Shown | None, size: int) -> Shown:
         P = self.accept(P, size)
+        if last is not None and P is last.P and P.root is last.root:
+            return last
         return Shown(P, P.root)
 
     def show(self, state: Gaussian) -> Shown:
