@@ -4,7 +4,6 @@ Without a subspace, each filter is the textbook one that filterpy has. With one,
 Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
 """
 
-from reducedkf import legacy as _legacy  # noqa: F401 (lets old pickles load)
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
@@ -13,6 +12,7 @@ from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
+from reducedkf.linalg.sequence import MatrixSequence
 from reducedkf.mcmc import Chain
 from reducedkf.protocols import Model, ObservationOperator
 from reducedkf.static import StaticSolution, solve_static
@@ -22,6 +22,9 @@ from reducedkf.subspace.kernel.fit import KernelFit, fit_kernel
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.tuning.diagnostics import Diagnosis, Innovations, diagnose
 from reducedkf.tuning.tuner import Trial, Tuning, tune
+
+# isort: split
+from reducedkf import legacy as _legacy  # noqa: F401 (it comes last, and lets old pickles load)
 
 __version__ = "0.1.0"
 
@@ -36,6 +39,7 @@ __all__ = [
     "Innovations",
     "KernelFit",
     "LowRankPlusDiagonal",
+    "MatrixSequence",
     "Mesh",
     "Model",
     "ObservationOperator",

@@ -14,10 +14,12 @@ from typing import Any
 from reducedkf.core.analysis import RidgeInnovation
 from reducedkf.core.posterior import Posterior
 from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.kalman_methods import DimensionError
 from reducedkf.filters.compat.record import InnovationMatrix, UpdateRecord
 from reducedkf.filters.engines import DenseEngine, ReducedEngine
 from reducedkf.filters.quick import QuickRecord
 from reducedkf.filters.runs import Controls
+from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.structured import MatrixView
 from reducedkf.pickles import Versioned
@@ -113,6 +115,7 @@ class ReleasedMeasurement(Versioned):
 _REPLACED: dict[str, dict[str, object]] = {
     "core.analysis": {"ReducedInnovation": _converting(RidgeInnovation, _innovation)},
     "filters.history": {"_Controls": Controls},
+    "filters.kalman": {"DimensionError": DimensionError},
     "filters.measurement": {"Measurement": ReleasedMeasurement},
     "filters.quick": {"_Readings": _converting(QuickRecord, partial(_record, QuickRecord))},
     "filters.readings": {
@@ -131,7 +134,7 @@ _REPLACED: dict[str, dict[str, object]] = {
     "filters.spaces.reduced": dict.fromkeys(
         ["FullRankSpace", "ReducedSpace"], _converting(ReducedEngine, _reduced_engine)
     ),
-    "linalg.covariance": {"as_covariance": _Dropped},
+    "linalg.covariance": {"as_covariance": as_covariance},
     "linalg.memo": {"Memo": _Dropped, "Watch": _Dropped},
     "linalg.structured": {
         "ImplicitMatrix": _converting(MatrixView, _implicit_matrix),
@@ -141,9 +144,13 @@ _REPLACED: dict[str, dict[str, object]] = {
 
 
 def _old_module(name: str) -> ModuleType:
-    """The module of this name, which is made if it is gone."""
+    """The module of this name, which is made if it is gone. The others have been imported."""
     name = f"reducedkf.{name}"
-    return sys.modules.setdefault(name, ModuleType(name))
+    package, _, last = name.rpartition(".")
+    if name not in sys.modules:
+        sys.modules[name] = ModuleType(name)
+        setattr(sys.modules[package], last, sys.modules[name])
+    return sys.modules[name]
 
 
 def _install() -> None:

@@ -21,8 +21,8 @@ class Versioned:
 
     __slots__ = ()
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
         if cls.__module__.startswith("reducedkf."):
             _KINDS[cls.__name__] = cls
 
@@ -30,9 +30,12 @@ class Versioned:
         cls = type(self)
         if cls.__reduce__ is not object.__reduce__:  # a user's subclass has its own way
             return self.__reduce__()
-        state = super().__reduce_ex__(2)[2]
+        usual: Any = super().__reduce_ex__(2)
+        _, arguments, *state = usual
+        if arguments != (cls,):  # the __new__ of a user's subclass takes some
+            return usual
         kind = cls.__name__ if _KINDS.get(cls.__name__) is cls else cls
-        return blank, (kind, FORMAT_VERSION), state
+        return blank, (kind, FORMAT_VERSION), *state
 
 
 class Lean(Versioned):
@@ -54,4 +57,5 @@ def blank(kind: str | type, version: int) -> Any:
             f"This pickle has format version {version}, newer than {FORMAT_VERSION}, the last that "
             "this release reads. Upgrade reducedkf."
         )
-    return object.__new__(_KINDS[kind] if isinstance(kind, str) else kind)
+    cls: Any = _KINDS[kind] if isinstance(kind, str) else kind
+    return cls.__new__(cls)

@@ -32,6 +32,7 @@ class StaticProblem(Versioned):
         self.engine = ReducedEngine(subspace, "precision", "forecast")
 
     def prior(self) -> Gaussian:
+        # The subspace's columns are V @ change, and their outer products are the prior.
         basis = self.engine.basis
         return Gaussian(self.engine.subspace.mean, basis, basis.change)
 

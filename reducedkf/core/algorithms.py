@@ -33,16 +33,18 @@ def kalman_forecast(
     fading: float = 1.0,
 ) -> Forecast:
     """Algorithm 1, steps 1 to 4. `control` is added to the mean, and `fading` scales B."""
-    # 1. x^f = M x^a.  2. Psi^a = A A', which the estimate already holds.  3. B = M P_r A.
+    # 1. x^f = M x^a.  2. Psi^a = A A', which the estimate already holds.  3. B = M P_r A, which
+    # is left as its factors: the projection multiplies it out, block by block.
     moved = by_matrix(F, analysis, control)
-    # 4. From C^f = B B' + Q to the r x r covariance (P_r' (C^f)^-1 P_r)^-1.
+    # 4. From C^f = B B' + Q to the r x r covariance (P_r' (C^f)^-1 P_r)^-1. By default this calls
+    # `PrecisionProjection` in projection.py, and `prior()` of the result is the new estimate.
     return projection(moved.scaled(fading))
 
 
 def kalman_analysis(
     prior: Gaussian, H: Matrix, readings: Readings, update: Update
 ) -> tuple[Gaussian, Innovation]:
-    """Step 5 of Algorithms 1 and 2: alpha^a and Psi^a. `analysis.update` has the formulas."""
+    """Step 5 of Algorithms 1 and 2: alpha^a and Psi^a. `update` is that of analysis.py."""
     seen = by_matrix(H, prior)
     return update(prior, seen, readings)
 

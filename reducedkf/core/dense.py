@@ -30,7 +30,7 @@ _WELL_CONDITIONED = 1e-6
 
 
 class NoProjection:
-    """The projection onto the full space, which keeps all of B B' + Q."""
+    """Takes a projection's place when there is no subspace: it keeps all of B B' + Q."""
 
     def __init__(self, Q: Covariance) -> None:
         self.Q, self.array = Q, for_blas(Q.toarray())

@@ -36,7 +36,7 @@ class Forecast:
     """The next state, jointly with the estimate that it came from, which the smoother needs.
 
     For independent standard normal v and w, the next state is ``mean + V (image v + noise w)``.
-    The last one had the coordinates A u, with ``u = weights + spread v``: precision projection
+    The last one had the coordinates A u, with ``u = mean_of_u + spread v``: precision projection
     learns about u from the forecast having stayed in the subspace.
     """
 
@@ -46,7 +46,7 @@ class Forecast:
     image: np.ndarray
     noise: np.ndarray
     spread: np.ndarray | None = None  # None stands for the identity
-    weights: np.ndarray | None = None  # and here for zero
+    mean_of_u: np.ndarray | None = None  # and here for zero
 
     def prior(self) -> Gaussian:
         """The next state alone: join the image of the last root to Q's root, and triangularise."""
@@ -125,13 +125,13 @@ class PrecisionProjection:
         mix, centre = moved.mix, self._centre
         # The way to the centre goes through as one more column. Its part outside tells of u.
         offset = None if centre is None else centre - moved.mean
-        inside, whitener, weights = self._condition(moved.images, mix, offset)
+        inside, whitener, mean_of_u = self._condition(moved.images, mix, offset)
         B1 = inside[:, : len(mix)].dot(mix)
         image = B1.dot(whitener.T)
         if centre is None:
             return Forecast(moved, moved.mean, self._basis, image, self._noise, whitener.T)
-        mean = centre + self._basis.expand(B1.dot(weights) - inside[:, -1])
-        return Forecast(moved, mean, self._basis, image, self._noise, whitener.T, weights)
+        mean = centre + self._basis.expand(B1.dot(mean_of_u) - inside[:, -1])
+        return Forecast(moved, mean, self._basis, image, self._noise, whitener.T, mean_of_u)
 
     def _condition(
         self, images: Images, mix: np.ndarray, offset: np.ndarray | None
@@ -156,8 +156,8 @@ class PrecisionProjection:
                 overlap = outside[:count, count].dot(mix) / self._deviation
                 return self._in_basis(inside), whitener, whitener.dot(overlap).dot(whitener)
         target = outside[count:].sum(axis=0) / self._deviation
-        weights, whitener = ridge(outside[:count].T.dot(mix), target)
-        return self._in_basis(inside), whitener, weights
+        mean_of_u, whitener = ridge(outside[:count].T.dot(mix), target)
+        return self._in_basis(inside), whitener, mean_of_u
 
     def _in_basis(self, white_coordinates: np.ndarray) -> np.ndarray:
         if self._whitening is None:

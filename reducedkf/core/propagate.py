@@ -49,13 +49,13 @@ class Propagated(NamedTuple):
     mean: np.ndarray
     images: Images
     # None when the images are those of the source's basis: then its root combines them.
-    weights: np.ndarray | None = None
+    own_mix: np.ndarray | None = None
     # A root, in coordinates, of the part of the source that passes the map by.
     carried: np.ndarray | None = None
 
     @property
     def mix(self) -> np.ndarray:
-        return self.source.root if self.weights is None else self.weights
+        return self.source.root if self.own_mix is None else self.own_mix
 
     def scaled(self, factor: float) -> "Propagated":
         """The same mean, with the spread times `factor`."""
@@ -73,7 +73,7 @@ def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> 
 def by_tangent(f: Function, state: Gaussian) -> Propagated:
     """The mean f(x), and B = (M V) A with f's derivative M at x."""
     if isinstance(state, DenseGaussian):  # along the root's own columns, the images are B
-        return Propagated(state, *f.linearise(state, state.root), weights=np.ones(()))
+        return Propagated(state, *f.linearise(state, state.root), own_mix=np.ones(()))
     return Propagated(state, *f.linearise(state, state.axes()))
 
 

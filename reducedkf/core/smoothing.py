@@ -30,7 +30,7 @@ def smooth(
     source = root if forecast.spread is None else root.dot(forecast.spread)
     gain = rule(source, image, noise)
     shift = gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
-    if forecast.weights is not None:
-        shift += root.dot(forecast.weights)
+    if forecast.mean_of_u is not None:
+        shift += root.dot(forecast.mean_of_u)
     smoothed = lower_root(joseph_root(source, image, noise, gain), gain.dot(later.root))
     return filtered.corrected(shift, smoothed), gain

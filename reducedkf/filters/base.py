@@ -18,9 +18,9 @@ from reducedkf.filters.compat import inverse
 from reducedkf.filters.compat.attributes import (
     ConstructorOnly,
     CovarianceAttribute,
-    Formerly,
     Identity,
     Origin,
+    Renamed,
     recorded,
 )
 from reducedkf.filters.compat.display import Shown
@@ -55,12 +55,19 @@ class Filter(Versioned):
     S = recorded("S", "The covariance of the latest residual, of shape (m, m).")
     SI = recorded("SI", "The inverse of `S`.")
 
-    _engine = Formerly("_space")
-    _record = Formerly("_readings")
-    _shown = Formerly("_belief")
+    _engine = Renamed()
+    _record = Renamed()
+    _shown = Renamed()
+    # The attributes that a step sets and that a subclass has turned into properties.
+    _properties: tuple[str, ...] = ()
     _origin: Origin | None = None
     # While this is a list, each update adds its record to it.
     _journal: list[UpdateRecord] | None = None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        names = ("x", "x_prior", "x_post", "P_prior", "P_post", "N", "dim_z")
+        cls._properties = tuple(name for name in names if hasattr(getattr(cls, name, 0), "__set__"))
 
     def __init__(
         self, dim_x: int, dim_z: int, subspace: Subspace | None, projection: str, center: str
@@ -228,15 +235,24 @@ class Filter(Versioned):
     def _random_position(self) -> Plain | None:
         return None
 
+    def _resume_random(self, position: Plain) -> None:
+        raise NotImplementedError
+
     # Committing a step.
+
+    def _bind(self, /, **changes: object) -> None:
+        """Set attributes in one stroke, which Ctrl-C cannot split."""
+        vars(self).update(changes)
+        for name in self._properties:
+            if name in changes:
+                setattr(self, name, vars(self).pop(name))
 
     def _commit(self, stage: str | None, x: np.ndarray, shown: Shown, **others: object) -> None:
         """Make x and P the estimate, with copies as that of the "prior" or the "post" `stage`."""
         x = self._like_x(x)
         if stage is not None:
             others[f"x_{stage}"], others[f"P_{stage}"] = x.copy(), shown.P.copy()
-        vars(self).update(others, x=x, P=shown.P, _shown=shown)
-        self.x = x  # for a subclass that has made x a property
+        self._bind(x=x, P=shown.P, _shown=shown, **others)
 
     def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
         prior = forecast.prior()
@@ -267,7 +283,7 @@ class Filter(Versioned):
         """Record a step at which none of `count` sensors reported."""
         x, shown = self._checked()
         record = self._record.skipped(count if count > 1 else self.dim_z)
-        vars(self).update(x_post=self._like_x(x).copy(), P_post=shown.P.copy(), _record=record)
+        self._bind(x_post=self._like_x(x).copy(), P_post=shown.P.copy(), _record=record)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.inputs import read_state
-from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, always_undone
+from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, always_undone, undone_on_failure
 from reducedkf.linalg.checks import finite_matrix, real_array, whole_number
 from reducedkf.linalg.projected import ProjectedCovariance
 from reducedkf.typing import FilePath
@@ -48,7 +48,8 @@ def load(kf: "Filter", path: FilePath) -> Any:
         _require_same(plain["filter"], _identity(kf))
         changes = _saved_estimates(plain, kf._engine, kf.dim_x)
         changes |= {"dim_z": whole_number(plain["dim_z"], "dim_z", 1), "_last_run": None}
-        Snapshot.of(kf).from_plain(plain, changes).restore(kf)
+        with undone_on_failure(kf):
+            Snapshot.of(kf).from_plain(plain, changes).restore(kf)
     except KeyError as error:
         raise refusal(path, "checkpoint", f"it lacks {error}") from error
     except (TypeError, ValueError) as error:

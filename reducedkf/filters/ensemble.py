@@ -172,6 +172,7 @@ class ReducedEnKF(NonlinearFilter):
             if isinstance(self._members, FullMembers):
                 return self._predict_members(self._members.states(len(state.mean)), model, settings)
             forecast = self._forecast(state, model, settings)
+            # The next step's draws are made now, so that `sigmas` can show its members.
             self._commit_forecast(forecast, _members=SubspaceMembers.drawn(settings))
 
     def update(
@@ -282,13 +283,12 @@ class ReducedEnKF(NonlinearFilter):
 
     def _forecast(self, state: Gaussian, model: StateMap, settings: Settings) -> Forecast:
         """The forecast in a subspace."""
+        projection = partial(self._project, Q=self.Q)
         if isinstance(self._members, SubspaceMembers) and not settings.leading:
-            draws = self._members.weights
-            return ensemble_forecast(state, model, draws, self._project, settings.inflation)
+            draws = self._members.weights  # made at the end of the last predict
+            return ensemble_forecast(state, model, draws, projection, settings.inflation)
         axes = settings.axes(state)
-        return leading_forecast(
-            state, model, axes, settings.count, self._project, settings.inflation
-        )
+        return leading_forecast(state, model, axes, settings.count, projection, settings.inflation)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
         model, root = self._model_map(len(state.mean), u), state.root
@@ -358,3 +358,6 @@ class ReducedEnKF(NonlinearFilter):
     def _random_position(self) -> Plain:
         self.rng = randomness.as_source(self.rng)
         return randomness.describe(self.rng)
+
+    def _resume_random(self, position: Plain) -> None:
+        self.rng = randomness.resumed(self.rng, position)

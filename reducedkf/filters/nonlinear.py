@@ -15,7 +15,7 @@ from reducedkf.filters.inputs import none_present
 from reducedkf.filters.randomness import generator
 from reducedkf.linalg.checks import whole_number
 from reducedkf.mcmc import Chain, sample_chain
-from reducedkf.typing import Seed
+from reducedkf.typing import CovarianceLike, Seed
 
 
 class NonlinearFilter(Filter):
@@ -32,9 +32,9 @@ class NonlinearFilter(Filter):
     def executor(self, executor: Executor | None) -> None:
         self._workers = Workers(executor)
 
-    def _project(self, moved: Propagated) -> Forecast:
-        """The projection. It reads Q only now, since the user's model may set it as it runs."""
-        return self._engine.projection(self.Q, len(moved.mean))(moved)
+    def _project(self, moved: Propagated, Q: CovarianceLike | None = None) -> Forecast:
+        """The projection. It checks Q only now, since the user's model may edit it as it runs."""
+        return self._engine.projection(self.Q if Q is None else Q, len(moved.mean))(moved)
 
     def _analysis(
         self, state: Gaussian, measurement: Measurement, iterations: int

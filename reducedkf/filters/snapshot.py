@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reducedkf.filters import randomness
 from reducedkf.pickles import Versioned
 
 if TYPE_CHECKING:
@@ -54,14 +53,14 @@ class Snapshot:
 
     def restore(self, kf: "Filter") -> None:
         """Make this the filter's state."""
-        attributes = self.attributes
-        if self.random is not None:
-            attributes = attributes | {"rng": randomness.resumed(attributes["rng"], self.random)}
         for array, entries in self.contents:
             array[...] = entries
-        vars(kf).update(attributes)
-        for name in vars(kf).keys() - attributes.keys():
+        added = vars(kf).keys() - self.attributes.keys()
+        kf._bind(**self.attributes)
+        for name in added:
             del vars(kf)[name]
+        if self.random is not None:
+            kf._resume_random(self.random)
 
     def to_plain(self) -> Plain:
         """The parts and the random position."""

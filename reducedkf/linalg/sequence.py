@@ -29,15 +29,30 @@ class MatrixSequence(DenseOnRequest):
         return np.array(self[:, :, :])
 
     def copy(self) -> "MatrixSequence":
-        """A sequence that later edits of this one do not reach."""
+        """A sequence that later edits of this one do not reach.
+
+        Returns
+        -------
+        MatrixSequence
+        """
         return MatrixSequence([item.copy() for item in self._items], self.shape[1:])
 
-    def replace(self, step: int, matrix: StructuredMatrix) -> None:
+    def _replace(self, step: int, matrix: StructuredMatrix) -> None:
         """Hold `matrix` itself at this step, whereas item assignment edits the one there."""
         self._items[step] = matrix
 
     def diagonal(self, offset: int = 0, axis1: int = 1, axis2: int = 2) -> np.ndarray:
-        """The (n, d) diagonals of the steps' matrices."""
+        """The (n, d) diagonals of the steps' matrices.
+
+        Parameters
+        ----------
+        offset, axis1, axis2 : int
+            As for an array. Other values than the defaults make the whole sequence dense.
+
+        Returns
+        -------
+        (n, d) array
+        """
         if offset or {axis1 % 3, axis2 % 3} != {1, 2}:
             return np.asarray(self).diagonal(offset, axis1, axis2)
         return np.array([item.diagonal() for item in self._items]).reshape(self.shape[:2])

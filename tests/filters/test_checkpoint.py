@@ -58,6 +58,14 @@ def test_between_predict_and_update_after_edits_and_sharp_readings(path, kind, r
     assert_identical(advance(restored, range(3)), advance(saved, range(3)))
 
 
+@pytest.mark.parametrize(("kind", "rank"), KINDS)
+def test_a_running_filter_goes_back_to_a_checkpoint(path, kind, rank):
+    kf = advance(build(kind, rank), range(3))
+    kf.save_checkpoint(path)
+    advance(kf, range(3, 7)).load_checkpoint(path)
+    assert_identical(advance(kf, range(3, 5)), advance(build(kind, rank), range(5)))
+
+
 def test_saving_takes_no_random_numbers(path):
     saved, straight = build(rank=None), build(rank=None)
     saved.P = np.arange(1.0, 9)

@@ -73,14 +73,13 @@ class Identity:
         )
 
 
-class Formerly:
+class Renamed:
     """A private attribute that pickles from version 0.1.0 hold under an older name.
 
-    A lookup finds it there, however the filter's `__dict__` was filled.
+    The first lookup of one renames them all, however the filter's `__dict__` was filled.
     """
 
-    def __init__(self, old_name: str) -> None:
-        self._old_name = old_name
+    _NEW_NAMES = (("_space", "_engine"), ("_readings", "_record"), ("_belief", "_shown"))
 
     def __set_name__(self, cls: type, name: str) -> None:
         self._name = name
@@ -88,7 +87,9 @@ class Formerly:
     def __get__(self, owner: Any, cls: type) -> Any:
         if owner is None:
             return self
-        if self._old_name not in vars(owner):
+        attributes = vars(owner)
+        if "_space" not in attributes:
             raise AttributeError(f"{cls.__name__} is not set up. Call its base class's __init__.")
-        value = vars(owner)[self._name] = vars(owner).pop(self._old_name)
-        return value
+        for old, new in self._NEW_NAMES:
+            attributes[new] = attributes.pop(old)
+        return attributes[self._name]

@@ -123,4 +123,4 @@ class LightDisplay:
         return MatrixSequence([zero] * steps, (size, size))
 
     def store(self, history: Any, step: int, matrix: Any) -> None:
-        history.replace(step, matrix.copy())
+        history._replace(step, matrix.copy())

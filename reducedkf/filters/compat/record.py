@@ -124,7 +124,7 @@ class UpdateRecord(Part):
 
     def from_plain(self, plain: Plain, attributes: Attributes) -> "UpdateRecord":
         z, y = real_array(plain["z"], "z"), real_array(plain["y"], "y")
-        blank = self.blank(attributes["_engine"], attributes["dim_x"], len(z))
+        blank = UpdateRecord.blank(attributes["_engine"], attributes["dim_x"], len(z))
         log_likelihood, distance = map(float, plain["score"])
         fields = {"z": np.full(len(z), None) if np.isnan(z).all() else z, "y": y}
         fields |= {

@@ -152,3 +152,28 @@ def test_a_bad_edit_of_p_in_a_running_filter_is_refused(step):
     kf.P[0, 1] += 0.1
     with pytest.raises(ValueError, match="symmetric"):
         step(kf)
+
+
+@pytest.mark.parametrize("name", ["x", "x_prior", "x_post", "P_prior", "P_post"])
+def test_a_subclass_may_make_an_attribute_a_property(name, tmp_path):
+    def write(self, value):
+        self.mine = value
+
+    cls = type("Mine", (ReducedKalmanFilter,), {name: property(lambda self: self.mine, write)})
+    ours, plain, loaded = cls(3, 3), ReducedKalmanFilter(3, 3), cls(3, 3)
+    for kf in (ours, plain):
+        kf.H = np.tri(3)
+        advance(kf, range(3)).save_checkpoint(tmp_path / "state")
+    loaded.load_checkpoint(tmp_path / "state")
+    assert_allclose(getattr(ours, name), getattr(plain, name))
+    assert_array_equal(getattr(loaded, name), getattr(plain, name))
+
+
+def test_a_model_may_set_q_as_it_runs():
+    def model(x):
+        kf.Q = 5.0
+        return x
+
+    kf = ReducedEKF(1, 1, model=model)
+    kf.predict()
+    assert_allclose(kf.P, [[6]])
