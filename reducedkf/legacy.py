@@ -17,8 +17,8 @@ from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.kalman_methods import DimensionError
 from reducedkf.filters.compat.record import InnovationMatrix, UpdateRecord
 from reducedkf.filters.engines import DenseEngine, ReducedEngine
+from reducedkf.filters.last_run import LastRun
 from reducedkf.filters.quick import QuickRecord
-from reducedkf.filters.runs import Controls
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.structured import MatrixView
@@ -56,7 +56,7 @@ def _converting(cls: type, convert: Callable[[State], object]) -> type:
 
     def __setstate__(self: object, state: State) -> None:
         converted = convert(state)
-        self.__class__ = type(converted)
+        object.__setattr__(self, "__class__", type(converted))
         vars(self).update(vars(converted))
 
     return type(cls.__name__, (cls,), {"__setstate__": __setstate__, "__module__": "0.1.0"})
@@ -76,6 +76,13 @@ def _reduced_engine(state: State) -> ReducedEngine:
 def _record(cls: type, state: State) -> object:
     names = {"frame": "basis", "observed": "present"}
     return _filled(cls, {names.get(key, key): value for key, value in state.items()})
+
+
+def _last_run(state: State) -> LastRun:
+    """Its controls already lead into their steps."""
+    count, given = len(state["us"]), {"u": state["us"], "B": state["Bs"]}
+    sequences = {name: values for name, values in given.items() if values is not None}
+    return LastRun(count, state["last_mean"], sequences, False, count - 1)
 
 
 def _innovation(state: State) -> RidgeInnovation:
@@ -114,7 +121,7 @@ class ReleasedMeasurement(Versioned):
 
 _REPLACED: dict[str, dict[str, object]] = {
     "core.analysis": {"ReducedInnovation": _converting(RidgeInnovation, _innovation)},
-    "filters.history": {"_Controls": Controls},
+    "filters.history": {"_Controls": _converting(LastRun, _last_run)},
     "filters.kalman": {"DimensionError": DimensionError},
     "filters.measurement": {"Measurement": ReleasedMeasurement},
     "filters.quick": {"_Readings": _converting(QuickRecord, partial(_record, QuickRecord))},

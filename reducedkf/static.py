@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reducedkf.callbacks.measurement import Measurement
+from reducedkf.callbacks.measurement import Measurement, mended_at_gaps
 from reducedkf.core.algorithms import extended_analysis
 from reducedkf.core.analysis import update
 from reducedkf.core.gaussian import Gaussian
@@ -142,6 +142,7 @@ def solve_static(
     z, present = read_readings(y, "y")
     if none_present(present):
         raise ValueError("y must hold at least one reading, got none that is not missing.")
+    R = mended_at_gaps(R, present, len(z), noise=True)
     problem = StaticProblem(subspace, forward, z, as_covariance(R, len(z), "R"))
     if is_matrix(forward):
         posterior, innovation = extended_analysis(problem.prior(), problem.measurement(), update)

@@ -164,7 +164,8 @@ def sigmas_read(kf):
 
 
 def sigmas_edited(kf):
-    advance(kf).sigmas[0] += 0.25
+    sigmas = advance(kf).sigmas
+    sigmas[0] += 0.25 * (sigmas[0] - sigmas[1])  # inside the subspace, if there is one
     return kf
 
 

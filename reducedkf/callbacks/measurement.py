@@ -1,7 +1,7 @@
 """One step's readings of a nonlinear function of the state, as the EKF and the EnKF take them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.propagate import Matrix, Product, Propagated, by_matrix
+from reducedkf.linalg.checks import all_finite, real_array
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.operators import as_operator, is_matrix
 from reducedkf.typing import CovarianceLike, MatrixLike
@@ -44,11 +45,17 @@ class Measurement:
     subtract: Callable[..., Any] = np.subtract
 
     def __post_init__(self) -> None:
+        self.R = mended_at_gaps(self.R, self.present, len(self.z), noise=True)
+        self.h = mended_at_gaps(self.h, self.present, len(self.z), noise=False)
         self._takes_shape = (
             self.name == "Hx" and callable(self.h) and not hasattr(self.h, "observe")
         )
         # The shape in which `subtract` gets its arguments: that of h's own result.
         self._layout: tuple[int, ...] = (-1, *self.shape[1:])
+
+    def of_sensors(self, present: np.ndarray | None) -> "Measurement":
+        """The same, with the `present` sensors alone counting."""
+        return self if present is self.present else replace(self, present=present)
 
     def linearise(self, state: Gaussian) -> tuple[Propagated, Readings]:
         """The estimate as h's tangent sees it, and the readings to compare that with.
@@ -90,6 +97,7 @@ class Measurement:
             return Propagated(state, *self._map.linearise(state, state.axes()))
         function, args = self.jacobian
         given = function(x.reshape(self.shape).copy(), *args)
+        given = mended_at_gaps(given, self.present, len(self.z), noise=False)
         H = self.checks.observation(given, len(x), "HJacobian")
         if self._takes_shape:
             predicted = one_output(self._shaped_call(x.copy(), *self.args), self.name, None)
@@ -136,3 +144,26 @@ def require_jacobian(shape: tuple[int, ...], count: int) -> None:
             f"HJacobian must return shape {(count, shape[1])}, got {shape}. "
             "It needs a row for each entry of the residual."
         )
+
+
+def mended_at_gaps(matrix: Any, present: np.ndarray | None, count: int, noise: bool) -> Any:
+    """H or R with harmless numbers in place of any NaN that concerns missing sensors alone.
+
+    Those sensors' rows are never used, and a table of readings often has no entries for them.
+    """
+    plain = isinstance(matrix, np.ndarray | list | tuple) or hasattr(matrix, "to_numpy")
+    if present is None or not plain:
+        return matrix
+    missing = np.ones(count, dtype=bool)
+    missing[present] = False
+    array = real_array(matrix, "R" if noise else "H")
+    if array.shape[:1] != (count,) or all_finite(array[missing]):
+        return matrix
+    array = array.copy()
+    array[missing] = 0.0
+    if noise and array.shape == (count, count):
+        array[:, missing] = 0.0
+        array[missing, missing] = 1.0
+    elif noise:
+        array[missing] = 1.0
+    return array

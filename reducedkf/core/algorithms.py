@@ -22,7 +22,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.posterior import Measurement
 from reducedkf.core.projection import Forecast, Projection
-from reducedkf.core.propagate import Function, Matrix, by_matrix, by_members, by_tangent
+from reducedkf.core.propagate import Function, Matrix, Propagated, by_matrix, by_members, by_tangent
 
 
 def kalman_forecast(
@@ -38,7 +38,7 @@ def kalman_forecast(
     moved = by_matrix(F, analysis, control)
     # 4. From C^f = B B' + Q to the r x r covariance (P_r' (C^f)^-1 P_r)^-1. By default this calls
     # `PrecisionProjection` in projection.py, and `prior()` of the result is the new estimate.
-    return projection(moved.scaled(fading))
+    return projection(moved.inflated(fading))
 
 
 def kalman_analysis(
@@ -72,9 +72,18 @@ def ensemble_forecast(
     # 2. x^f = M(x^a), and each member goes through the model too.
     moved = by_members(f, analysis, members)
     # 3. X holds the members' differences from x^f, over sqrt(N).
-    X = moved.scaled(inflation / math.sqrt(max(len(draws), 1)))
+    X = moved.scaled(1 / math.sqrt(max(len(draws), 1)))
     # 4. As in Algorithm 1, with C^f = X X' + Q.
-    return projection(X)
+    return projection(X.inflated(inflation))
+
+
+def given_forecast(
+    analysis: Gaussian, f: Function, offsets: np.ndarray, projection: Projection, inflation: float
+) -> Forecast:
+    """Algorithm 2 from step 2 on, for members at the (N, d) `offsets` from the mean."""
+    mean, images = f.around(analysis.mean, offsets.T, np.eye(len(offsets)))
+    X = Propagated(analysis, mean, images, np.eye(len(offsets)) / math.sqrt(len(offsets)))
+    return projection(X.inflated(inflation))
 
 
 def leading_forecast(
@@ -90,4 +99,4 @@ def leading_forecast(
     The members lie along its first `count` columns, and the others are carried over unchanged.
     """
     moved = by_members(f, analysis, axes[:, :count], carried=axes[:, count:])
-    return projection(moved.scaled(inflation))
+    return projection(moved.inflated(inflation))

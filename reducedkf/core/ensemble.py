@@ -53,9 +53,15 @@ def stochastic_update(
     `residuals` (N, m) are z - h(x_i) and `noise` (N, m) the draws e_i. Returns the new members, a
     root of the covariance that they have on average, and the innovation.
     """
-    require_room(R.shape, "The innovation covariance", "Give the filter a subspace.")
-    root, image = anomalies(members), -anomalies(residuals)
-    innovation = rule(root, image, R, residuals.mean(axis=0))
+    innovation = sample_innovation(members, residuals, R, rule)
     gain = innovation.gain()
     updated = members + (residuals + noise).dot(gain.T)
-    return updated, joseph_root(root, image, R.root, gain), innovation
+    return updated, joseph_root(anomalies(members), -anomalies(residuals), R.root, gain), innovation
+
+
+def sample_innovation(
+    members: np.ndarray, residuals: np.ndarray, R: Covariance, rule: InnovationRule
+) -> Innovation:
+    """The members' mean residual, with the covariances that they give."""
+    require_room(R.shape, "The innovation covariance", "Give the filter a subspace.")
+    return rule(anomalies(members), -anomalies(residuals), R, residuals.mean(axis=0))

@@ -1,8 +1,10 @@
 """An estimate of the state: a Gaussian that carries its own basis."""
 
+import math
+
 import numpy as np
 
-from reducedkf.linalg.checks import require_finite
+from reducedkf.linalg.checks import all_finite, require_finite
 from reducedkf.linalg.factor import (
     LARGE_SIDE,
     blocked_cholesky,
@@ -11,7 +13,7 @@ from reducedkf.linalg.factor import (
     psd_root,
     squared_norm,
 )
-from reducedkf.linalg.frame import FULL_SPACE, Frame
+from reducedkf.linalg.frame import FULL_SPACE, Frame, IdentityFrame
 
 
 class Gaussian:
@@ -35,9 +37,15 @@ class Gaussian:
         """The estimate whose mean has moved by the coordinates `shift`, with a new root."""
         return Gaussian(self.mean + self.basis.expand(shift), self.basis, root)
 
+    def is_finite(self) -> bool:
+        """Whether nothing has overflowed. The products that made the mean have checked it."""
+        return math.isfinite(squared_norm(self._root))
+
     def axes(self) -> np.ndarray:
         """V, as an array."""
-        return self.basis.vectors
+        return (
+            np.eye(len(self.mean)) if isinstance(self.basis, IdentityFrame) else self.basis.vectors
+        )
 
     def spread(self) -> np.ndarray | float:
         """A cheap measure of the entries' standard deviations."""
@@ -69,8 +77,8 @@ class DenseGaussian(Gaussian):
     def with_mean(self, mean: np.ndarray) -> "DenseGaussian":
         return DenseGaussian(mean, self.covariance, self.kept_root)
 
-    def axes(self) -> np.ndarray:
-        return np.eye(len(self.mean))
+    def is_finite(self) -> bool:
+        return all_finite(self.covariance.diagonal()) and all_finite(self.mean)
 
     def spread(self) -> np.ndarray:
         return np.sqrt(np.abs(self.covariance.diagonal()))

@@ -47,6 +47,10 @@ class Forecast:
     noise: np.ndarray
     spread: np.ndarray | None = None  # None stands for the identity
     mean_of_u: np.ndarray | None = None  # and here for zero
+    # Whether precision projection was asked for, and covariance projection had to stand in.
+    fell_back: bool = False
+    # For the smoother, if B did not follow every column of A: the coordinates of their images.
+    response: np.ndarray | None = None
 
     def prior(self) -> Gaussian:
         """The next state alone: join the image of the last root to Q's root, and triangularise."""
@@ -183,7 +187,10 @@ class CovarianceProjection:
 
 
 class ConfinedProjection(CovarianceProjection):
-    """Precision projection for a singular Q: exact if C lies inside the subspace, else an error."""
+    """Precision projection for a singular Q, which is defined only if C lies inside the subspace.
+
+    Then it equals covariance projection. If C does not, the forecast says that it `fell_back`.
+    """
 
     def __init__(
         self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
@@ -196,13 +203,7 @@ class ConfinedProjection(CovarianceProjection):
         forecast, mix = super()._from_split(moved, split), moved.mix
         inside = self._noise_inside + squared_norm(self._basis.root.T.dot(forecast.image))
         outside = self._noise_outside + float(np.sum(mix * split.outside.dot(mix)))
-        if outside > _LEAK_TOLERANCE * (inside + outside):
-            raise ValueError(
-                "Precision projection needs a nonsingular Q, or a forecast that stays inside the "
-                f"subspace. Got a singular Q, and {outside / (inside + outside):.2g} of the "
-                "forecast's variance outside. Add a diagonal to Q, as in "
-                'LowRankPlusDiagonal(factor, 1e-3), or use projection="covariance".'
-            )
+        forecast.fell_back = outside > _LEAK_TOLERANCE * (inside + outside)
         return forecast
 
 

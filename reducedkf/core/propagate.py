@@ -52,17 +52,23 @@ class Propagated(NamedTuple):
     own_mix: np.ndarray | None = None
     # A root, in coordinates, of the part of the source that passes the map by.
     carried: np.ndarray | None = None
+    # How much wider B and `carried` are than the map itself made them.
+    inflation: float = 1.0
 
     @property
     def mix(self) -> np.ndarray:
         return self.source.root if self.own_mix is None else self.own_mix
 
     def scaled(self, factor: float) -> "Propagated":
-        """The same mean, with the spread times `factor`."""
+        """The same mean, with B times `factor`."""
+        return self._replace(own_mix=factor * self.mix)
+
+    def inflated(self, factor: float) -> "Propagated":
+        """The same mean with a wider spread, which stands for errors that the map does not show."""
         if factor == 1:
             return self
         carried = None if self.carried is None else factor * self.carried
-        return Propagated(self.source, self.mean, self.images, factor * self.mix, carried)
+        return Propagated(self.source, self.mean, self.images, factor * self.mix, carried, factor)
 
 
 def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> Propagated:

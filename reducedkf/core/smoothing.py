@@ -1,12 +1,15 @@
 """One backward step of the Rauch-Tung-Striebel smoother, in square-root form."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.projection import Forecast
-from reducedkf.core.regression import joseph_root, regress
+from reducedkf.core.projection import Forecast, Projection
+from reducedkf.core.propagate import Function, by_members, whole
+from reducedkf.core.regression import joseph_root, regress, whiten_jointly
 from reducedkf.linalg.factor import lower_root
 
 # From the root, image and noise that `regression` describes, to a gain.
@@ -19,18 +22,77 @@ def optimal_gain(root: np.ndarray, image: np.ndarray, noise: np.ndarray) -> np.n
     return cross.T.dot(whitener)
 
 
+class _Joint(NamedTuple):
+    """Two steps' coordinates, for independent standard normal u, v and w.
+
+    The earlier step is ``shift + source v + rest u``, and the later one ``image v + noise w``.
+    """
+
+    source: np.ndarray
+    rest: np.ndarray
+    image: np.ndarray
+    noise: np.ndarray
+    shift: np.ndarray | float = 0.0
+
+
 def smooth(
-    filtered: Gaussian, forecast: Forecast, later: Gaussian, rule: GainRule = optimal_gain
+    forecast: Forecast, later: Gaussian, rule: GainRule = optimal_gain
 ) -> tuple[Gaussian, np.ndarray]:
-    """Condition a `filtered` step, whose `forecast` this is, on the smoothed step after it.
+    """Condition the step that `forecast` came from on the smoothed step after it.
 
     Returns the smoothed step, and the gain in coordinates.
     """
-    root, image, noise = filtered.root, forecast.image, forecast.noise
-    source = root if forecast.spread is None else root.dot(forecast.spread)
+    response = forecast.response
+    joint = _joint(forecast) if response is None else _joint_by_response(forecast, response)
+    source, rest, image, noise, shift = joint
     gain = rule(source, image, noise)
-    shift = gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
-    if forecast.mean_of_u is not None:
-        shift += root.dot(forecast.mean_of_u)
-    smoothed = lower_root(joseph_root(source, image, noise, gain), gain.dot(later.root))
-    return filtered.corrected(shift, smoothed), gain
+    shift = shift + gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
+    root = lower_root(joseph_root(source, image, noise, gain), gain.dot(later.root), rest)
+    return forecast.moved.source.corrected(shift, root), gain
+
+
+def members_forecast_again(
+    analysis: Gaussian,
+    f: Function,
+    axes: np.ndarray,
+    count: int,
+    projection: Projection,
+    inflation: float,
+) -> Forecast:
+    """`algorithms.leading_forecast` again. The model runs on the carried axes too."""
+    every_axis = by_members(f, Gaussian(analysis.mean, analysis.basis, axes), axes)
+    if count >= axes.shape[1]:
+        return projection(every_axis.inflated(inflation))
+    images = whole(every_axis.images)
+    leading, carried = images[:, :count], axes[:, count:]
+    moved = every_axis._replace(images=leading, own_mix=np.eye(count), carried=carried)
+    forecast = projection(moved.inflated(inflation))
+    forecast.response = analysis.basis.coordinates(images)
+    return forecast
+
+
+def _joint(forecast: Forecast) -> _Joint:
+    """For a forecast whose B is what the model made of the earlier root, column by column."""
+    root = forecast.moved.source.root
+    # Inflation is noise along B, so only this share of B's spread comes from the earlier step.
+    share = 1 / max(forecast.moved.inflation, 1.0)
+    rest = math.sqrt(1 - share**2) * root if share < 1 else root[:, :0]
+    source = share * root
+    shift = 0.0 if forecast.mean_of_u is None else source.dot(forecast.mean_of_u)
+    if forecast.spread is not None:
+        source = source.dot(forecast.spread)
+    return _Joint(source, rest, forecast.image, forecast.noise, shift)
+
+
+def _joint_by_response(forecast: Forecast, response: np.ndarray) -> _Joint:
+    """For a forecast that only approximates the model's `response` to the earlier root.
+
+    Both steps keep the covariances that the filter gave them, and the response sets how they are
+    correlated. That may ask for a correlation above 1, where the filter's forecast was too narrow.
+    """
+    root, image = forecast.moved.source.root, forecast.prior().root
+    whitener, _ = whiten_jointly(image, image[:, :0])
+    later, correlations, earlier = np.linalg.svd(whitener.dot(image).T.dot(whitener.dot(response)))
+    correlations, axes = np.minimum(correlations, 1.0), root.dot(earlier.T)
+    rest = axes * np.sqrt(1 - correlations**2)
+    return _Joint(axes * correlations, rest, image.dot(later), image[:, :0])

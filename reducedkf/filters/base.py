@@ -2,14 +2,14 @@
 
 import math
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from reducedkf.core.analysis import Update
+from reducedkf.core.gate import outliers
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
@@ -26,7 +26,7 @@ from reducedkf.filters.compat.attributes import (
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.engines import choose_engine
-from reducedkf.filters.inputs import read_state, wrong_state
+from reducedkf.filters.inputs import read_gate, read_state, wrong_state
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.watchdog import Watchdog
@@ -34,6 +34,14 @@ from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import FilePath, Seed
+from reducedkf.warn import warn
+
+_FALLBACK = (
+    "Precision projection needs a nonsingular Q, or a forecast that stays inside the subspace. Q "
+    "is singular and the forecast leaves it, so covariance projection takes its place. Pass "
+    'projection="covariance" to choose that, or add a diagonal to Q, as in '
+    "LowRankPlusDiagonal(factor, 1e-3)."
+)
 
 
 class Filter(Versioned):
@@ -48,6 +56,8 @@ class Filter(Versioned):
     projection: Any = ConstructorOnly()
     center: Any = ConstructorOnly()
     _I = Identity()
+    # filterpy's caches, which its subclasses save and restore. Our scores follow y and S instead.
+    _log_likelihood = _likelihood = _mahalanobis = None
 
     z = recorded("z", "The latest readings: NaN for a missing sensor, all None for a missing step.")
     y = recorded("y", "The latest residual, z less its prediction; 0 for a missing sensor.")
@@ -61,6 +71,10 @@ class Filter(Versioned):
     # The attributes that a step sets and that a subclass has turned into properties.
     _properties: tuple[str, ...] = ()
     _origin: Origin | None = None
+    _fell_back = False
+    # A program that does its own gating may use the name `gate`, so ours counts only on request.
+    gate: Any = None
+    _built_with_gate = False
     # While this is a list, each update adds its record to it.
     _journal: list[UpdateRecord] | None = None
 
@@ -70,12 +84,20 @@ class Filter(Versioned):
         cls._properties = tuple(name for name in names if hasattr(getattr(cls, name, 0), "__set__"))
 
     def __init__(
-        self, dim_x: int, dim_z: int, subspace: Subspace | None, projection: str, center: str
+        self,
+        dim_x: int,
+        dim_z: int,
+        subspace: Subspace | None,
+        projection: str,
+        center: str,
+        gate: float | None,
     ) -> None:
         d = self.dim_x = whole_number(dim_x, "dim_x", 1)
         m = self.dim_z = self._first_dim_z = whole_number(dim_z, "dim_z", 1)
         engine = self._engine = choose_engine(d, subspace, projection, center)
         vars(self).update(subspace=subspace, projection=projection, center=center)
+        if gate is not None:
+            self.gate, self._built_with_gate = read_gate(gate), True
 
         self.Q: Any = engine.display.default((d, d), 1.0)
         self.R: Any = engine.display.default((m, m), 1.0)
@@ -103,6 +125,13 @@ class Filter(Versioned):
     def mahalanobis(self) -> float:
         """How many standard deviations the latest readings lay from their prediction."""
         return self._record.score[1]
+
+    @property
+    def gated_sensors(self) -> np.ndarray:
+        """An (m,) mask of the readings that `gate` left out of the latest update."""
+        mask = np.zeros(np.size(self._record.z), dtype=bool)
+        mask[list(self._record.gated)] = True
+        return mask
 
     @property
     def coordinates(self) -> np.ndarray | None:
@@ -217,6 +246,32 @@ class Filter(Versioned):
             return self._engine.update
         return partial(inverse.update, self.inv)
 
+    def _through_gate(
+        self, z: np.ndarray, present: np.ndarray | None, probe: Callable[[], Innovation]
+    ) -> tuple[np.ndarray | None, tuple[int, ...]]:
+        """The sensors to use, and those that the gate leaves out. `probe` scores all `present`."""
+        if not self._built_with_gate or self.gate is None:
+            return present, ()
+        gate, innovation = read_gate(self.gate), probe()
+        wild = outliers(innovation.y, innovation.variances(), gate)
+        if not wild.any():
+            return present, ()
+        sensors = np.arange(len(z)) if present is None else present
+        return sensors[~wild], tuple(sensors[wild].tolist())
+
+    def _gated_update(
+        self,
+        z: np.ndarray,
+        present: np.ndarray | None,
+        analyse: Callable[[np.ndarray | None], tuple[Gaussian, Innovation]],
+    ) -> tuple[Gaussian, UpdateRecord]:
+        """``analyse(present)``, done again without the outliers if there are any."""
+        posterior, innovation = analyse(present)
+        present, gated = self._through_gate(z, present, lambda: innovation)
+        if gated:
+            posterior, innovation = analyse(present)
+        return posterior, UpdateRecord(posterior.basis, z, present, innovation, gated)
+
     def _like_x(self, vector: np.ndarray) -> np.ndarray:
         """A flat vector, as a column if x is one."""
         axes = getattr(self.x, "ndim", None) or np.ndim(self.x)
@@ -227,10 +282,6 @@ class Filter(Versioned):
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""
         raise NotImplementedError
-
-    def _exposed_arrays(self) -> list[np.ndarray]:
-        """The attributes that the user's code may edit in place during a step."""
-        return []
 
     def _random_position(self) -> Plain | None:
         return None
@@ -255,18 +306,13 @@ class Filter(Versioned):
         self._bind(x=x, P=shown.P, _shown=shown, **others)
 
     def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
-        prior = forecast.prior()
+        prior = _require_finite_forecast(forecast.prior())
+        if forecast.fell_back and not self._fell_back:
+            warn(_FALLBACK)
+            others["_fell_back"] = True
         self._commit("prior", prior.mean, self._engine.display.show(prior), **others)
 
-    def _commit_update(
-        self,
-        posterior: Gaussian,
-        innovation: Innovation,
-        z: np.ndarray,
-        present: np.ndarray | None,
-        **others: object,
-    ) -> None:
-        record = UpdateRecord(posterior.basis, z, present, innovation)
+    def _commit_update(self, posterior: Gaussian, record: UpdateRecord, **others: object) -> None:
         self._commit_record(record, posterior.mean, self._engine.display.show(posterior), **others)
 
     def _commit_record(
@@ -286,11 +332,21 @@ class Filter(Versioned):
         self._bind(x_post=self._like_x(x).copy(), P_post=shown.P.copy(), _record=record)
 
 
-@contextmanager
-def journal(kf: Filter) -> Iterator[list[UpdateRecord]]:
-    """A list that gains the record of each update inside the block."""
-    kf._journal = []
+def _require_finite_forecast(prior: Gaussian) -> Gaussian:
+    if not prior.is_finite():
+        raise ValueError(
+            "The forecast of x and P must be finite, got an overflow. Check the dynamics for a "
+            "part of the state that grows and that no sensor reads."
+        )
+    return prior
+
+
+def records_of(kf: Filter, step: Callable[[], object]) -> list[UpdateRecord]:
+    """Call `step`, and return the record of each update that it makes."""
+    records: list[UpdateRecord] = []
     try:
-        yield kf._journal
+        kf._journal = records
+        step()
     finally:
-        del kf._journal
+        kf._journal = None
+    return records

@@ -13,7 +13,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.inputs import read_state
-from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, always_undone, undone_on_failure
+from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, undone_on_failure
 from reducedkf.linalg.checks import finite_matrix, real_array, whole_number
 from reducedkf.linalg.projected import ProjectedCovariance
 from reducedkf.typing import FilePath
@@ -31,8 +31,9 @@ def save(kf: "Filter", path: FilePath, extra: object) -> None:
         extra = json.dumps(extra, default=_listed)
     except (TypeError, ValueError) as error:
         raise TypeError(f"extra must be something that JSON can hold: {error}.") from error
-    with always_undone(kf):
+    with undone_on_failure(kf) as before:
         plain = _estimates(kf) | Snapshot.of(kf).to_plain()
+        before.restore(kf)  # taking in an edit may have drawn random numbers
     arrays = {name: value for name, value in plain.items() if isinstance(value, np.ndarray)}
     header = {name: value for name, value in plain.items() if name not in arrays}
     header |= {"filter": _identity(kf), "dim_z": kf.dim_z}
@@ -52,7 +53,7 @@ def load(kf: "Filter", path: FilePath) -> Any:
             Snapshot.of(kf).from_plain(plain, changes).restore(kf)
     except KeyError as error:
         raise refusal(path, "checkpoint", f"it lacks {error}") from error
-    except (TypeError, ValueError) as error:
+    except (IndexError, TypeError, ValueError) as error:
         raise refusal(path, "checkpoint", error) from error
     return extra
 

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
-from reducedkf.core.algorithms import ensemble_forecast, leading_forecast
+from reducedkf.core.algorithms import ensemble_forecast, given_forecast, leading_forecast
 from reducedkf.core.analysis import dense_innovation
-from reducedkf.core.ensemble import InnovationRule, inflated, stochastic_update
+from reducedkf.core.ensemble import InnovationRule, inflated, sample_innovation, stochastic_update
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.core.projection import Forecast
+from reducedkf.core.smoothing import members_forecast_again
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
 from reducedkf.filters.compat.display import Shown
@@ -24,7 +26,7 @@ from reducedkf.filters.compat.inverse import explicit_innovation
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compat.sigmas import FullMembers, Members, Settings, SubspaceMembers
 from reducedkf.filters.inputs import none_present, read_readings, read_state
-from reducedkf.filters.nonlinear import NonlinearFilter
+from reducedkf.filters.nonlinear import NonlinearFilter, require_one_source_of_noise
 from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
 from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
@@ -67,7 +69,7 @@ class ReducedEnKF(NonlinearFilter):
         h.
     fx : Model or function ``fx(x, dt)``
         f.
-    subspace, projection, center
+    subspace, projection, center, gate
         As for `ReducedKalmanFilter`.
     sampling : "random" or "leading"
         With a subspace: draw the members (the paper), or place them one standard deviation along
@@ -110,9 +112,11 @@ class ReducedEnKF(NonlinearFilter):
         executor: Executor | None = None,
         taper: GaspariCohn | None = None,
         inflation: float = 1.0,
+        gate: float | None = None,
     ) -> None:
         self.rng = randomness.as_source(rng)
-        super().__init__(len(read_state(x, np.size(x))[0]), dim_z, subspace, projection, center)
+        dim_x = len(read_state(x, np.size(x))[0])
+        super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.dt, self.N, self.hx, self.fx, self.executor = dt, N, hx, fx, executor
         self.sampling, self.taper, self.inflation = sampling, taper, inflation
         self.initialize(x, P)
@@ -143,8 +147,8 @@ class ReducedEnKF(NonlinearFilter):
     def sigmas(self) -> np.ndarray:
         """The (N, d) members that the next `predict` starts from.
 
-        Assigning them sets N, and x and P to their mean and covariance. With a subspace, their
-        spread is projected onto it.
+        Assigning them sets N, and x and P to their mean and covariance. With a subspace P is
+        projected onto it, but the next `predict` runs the members as they were given.
         """
         with undone_on_failure(self):
             settings = self._settings()
@@ -171,7 +175,7 @@ class ReducedEnKF(NonlinearFilter):
             model = self._model_map(len(state.mean), u)
             if isinstance(self._members, FullMembers):
                 return self._predict_members(self._members.states(len(state.mean)), model, settings)
-            forecast = self._forecast(state, model, settings)
+            forecast = self._forecast(state, model, settings, self._members)
             # The next step's draws are made now, so that `sigmas` can show its members.
             self._commit_forecast(forecast, _members=SubspaceMembers.drawn(settings))
 
@@ -200,8 +204,7 @@ class ReducedEnKF(NonlinearFilter):
                 states = members.states(len(state.mean))
                 return self._update_members(states, measurement, iterations, settings)
             members = SubspaceMembers(members.weights)  # those handed out are now past
-            posterior, innovation = self._analysis(state, measurement, iterations)
-            self._commit_update(posterior, innovation, z, present, _members=members)
+            self._commit_update(*self._analysis(state, measurement, iterations), _members=members)
 
     def sample_posterior(
         self,
@@ -252,6 +255,7 @@ class ReducedEnKF(NonlinearFilter):
         -------
         means, covariances, predicted means, predicted covariances
         """
+        require_one_source_of_noise(Rs, options)
         update = partial(self.update, **options)
         return run_filter(
             self, zs, self.predict, update, {"Q": Qs, "R": Rs}, us, update_first, saver, progress
@@ -281,18 +285,27 @@ class ReducedEnKF(NonlinearFilter):
         """
         return run_smoother(self, Xs, Ps, {"Q": Qs}, us, np.linalg.inv, progress)
 
-    def _forecast(self, state: Gaussian, model: StateMap, settings: Settings) -> Forecast:
+    def _forecast(
+        self, state: Gaussian, model: StateMap, settings: Settings, members: SubspaceMembers
+    ) -> Forecast:
         """The forecast in a subspace."""
         projection = partial(self._project, Q=self.Q)
-        if isinstance(self._members, SubspaceMembers) and not settings.leading:
-            draws = self._members.weights  # made at the end of the last predict
+        if members.given:
+            return given_forecast(state, model, members.given[0], projection, settings.inflation)
+        if not settings.leading:
+            draws = members.weights  # made at the end of the last predict
             return ensemble_forecast(state, model, draws, projection, settings.inflation)
         axes = settings.axes(state)
         return leading_forecast(state, model, axes, settings.count, projection, settings.inflation)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        model, root = self._model_map(len(state.mean), u), state.root
-        return leading_forecast(state, model, root, root.shape[1], self._project, 1.0)
+        model, settings = self._model_map(len(state.mean), u), self._settings()
+        if settings.leading:
+            axes, count, inflation = settings.axes(state), settings.count, settings.inflation
+        else:  # members along the root give what random ones do on average, and none give Q alone
+            axes, count = state.root, len(state.mean)
+            inflation = settings.inflation if settings.count else 0.0
+        return members_forecast_again(state, model, axes, count, self._project, inflation)
 
     def _predict_members(self, states: np.ndarray, model: StateMap, settings: Settings) -> None:
         """The textbook forecast, in which each member gets model noise of its own."""
@@ -306,13 +319,20 @@ class ReducedEnKF(NonlinearFilter):
         self, states: np.ndarray, measurement: Measurement, iterations: int, settings: Settings
     ) -> None:
         """The textbook update, in which each member sees the readings with noise of its own."""
-        engine, z, present = self._engine, measurement.z, measurement.present
+        engine, z = self._engine, measurement.z
         if whole_number(iterations, "iterations", 1) == 1:
-            residuals = measurement.residuals(states.copy())
+            residuals, reported = measurement.residuals(states.copy()), measurement.present
+            probe = partial(_sample_innovation, states, residuals, measurement)
+            present, gated = self._through_gate(z, reported, probe)
+            if gated:
+                measurement = measurement.of_sensors(present)
+                residuals = measurement.residuals(states.copy())
         else:
             prior = engine.estimate(*FullMembers.summarised(states, engine)[:2])
+            measurement, gated = self._inside_gate(prior, measurement)
             linear = find_mode(Posterior(prior, measurement), iterations).innovation
             residuals = linear.y - (states - prior.mean).dot(linear.sensors.images.T)
+        present = measurement.present
         rule: InnovationRule = dense_innovation
         if self.taper is not None or self.inv is not np.linalg.inv:
             tapers = self.taper.matrices(states.shape[1], len(z), present) if self.taper else (1, 1)
@@ -321,7 +341,7 @@ class ReducedEnKF(NonlinearFilter):
         noise = R.sample(settings.generator, len(states))
         states, root, innovation = stochastic_update(states, residuals, R, noise, rule)
         x, shown, members = FullMembers.summarised(states, engine, root)
-        record = UpdateRecord(engine.basis, z, present, innovation)
+        record = UpdateRecord(engine.basis, z, present, innovation, gated)
         self._commit_record(record, x, shown, _members=members)
 
     def _model_map(self, size: int, u: object) -> StateMap:
@@ -361,3 +381,10 @@ class ReducedEnKF(NonlinearFilter):
 
     def _resume_random(self, position: Plain) -> None:
         self.rng = randomness.resumed(self.rng, position)
+
+
+def _sample_innovation(
+    states: np.ndarray, residuals: np.ndarray, measurement: Measurement
+) -> Innovation:
+    R = measurement.noise(states[0])
+    return sample_innovation(states, residuals, R, dense_innovation)

@@ -17,8 +17,9 @@ from reducedkf.filters import quick
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
+from reducedkf.filters.nonlinear import require_one_source_of_noise
 from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
-from reducedkf.filters.snapshot import undone_on_failure
+from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
 from reducedkf.mcmc import Chain
@@ -35,6 +36,7 @@ from reducedkf.typing import (
     Recorder,
     Seed,
 )
+from reducedkf.warn import warn
 
 Jacobian = Callable[..., MatrixLike]
 Residual = Callable[..., ArrayLike]
@@ -48,7 +50,7 @@ class ReducedEKF(PredictXHook):
 
     Parameters
     ----------
-    dim_x, dim_z, dim_u, subspace, projection, center
+    dim_x, dim_z, dim_u, subspace, projection, center, gate
         As for `ReducedKalmanFilter`.
     model : Model or function of one flat state, optional
         f. Without it, f(x) = F x + B u, or whatever a subclass's `predict_x` does.
@@ -78,8 +80,9 @@ class ReducedEKF(PredictXHook):
         projection: Projection = "precision",
         center: Center = "forecast",
         executor: Executor | None = None,
+        gate: float | None = None,
     ) -> None:
-        super().__init__(dim_x, dim_z, subspace, projection, center)
+        super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.dim_u = whole_number(dim_u, "dim_u", 0)
         self.F, self.B = self._engine.display.default((self.dim_x, self.dim_x), 1.0), 0
         self.model, self.executor = model, executor
@@ -100,7 +103,7 @@ class ReducedEKF(PredictXHook):
             A control. It goes to the model as ``u=``, or else adds B u to the state.
         """
         if self._has_hook():
-            with undone_on_failure(self):
+            with undone_on_failure(self, EDITABLE):
                 return self._commit_forecast(self._forecast(self._estimate(), u))
         if u is NO_CONTROL and self.model is None and quick.predict(self, self.F, self.Q):
             return None  # a small filter with no subspace has taken its short cut
@@ -146,7 +149,7 @@ class ReducedEKF(PredictXHook):
             return self._skip_update(len(z))
         state = self._estimate()
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
-        self._commit_update(*self._analysis(state, measurement, iterations), z, present)
+        self._commit_update(*self._analysis(state, measurement, iterations))
 
     def predict_update(
         self,
@@ -166,7 +169,7 @@ class ReducedEKF(PredictXHook):
         u : optional
             As for `predict`.
         """
-        with undone_on_failure(self):
+        with undone_on_failure(self, EDITABLE if self._has_hook() else ()):
             ReducedEKF.predict(self, u)
             ReducedEKF.update(self, z, HJacobian, Hx, args=args, hx_args=hx_args)
 
@@ -236,6 +239,7 @@ class ReducedEKF(PredictXHook):
         -------
         means, covariances, predicted means, predicted covariances
         """
+        require_one_source_of_noise(Rs, options)
         if HJacobian is not None or Hx is not None:
             options.update(HJacobian=HJacobian, Hx=Hx)
         update, per_step = partial(self.update, **options), self._per_step(Fs, Qs, Bs) | {"R": Rs}
@@ -310,5 +314,21 @@ class ReducedEKF(PredictXHook):
             )
         jacobian = None if HJacobian is None else (HJacobian, as_tuple(args))
         h, name = (self.observation, "observation") if Hx is None else (Hx, "Hx")
+        _require_use_for(h, HJacobian, as_tuple(args), as_tuple(hx_args))
         options = as_tuple(hx_args), np.shape(self.x), jacobian, residual
         return Measurement(z, present, R, self._engine, h, name, *options)
+
+
+def _require_use_for(
+    h: object, HJacobian: object, args: tuple[object, ...], hx_args: tuple[object, ...]
+) -> None:
+    """Point out the arguments of `update` that would have no effect."""
+    if HJacobian is not None and not callable(HJacobian) and HJacobian is not h:
+        raise TypeError(
+            "HJacobian, the second argument of update, must be a function, got "
+            f"{type(HJacobian).__name__}. Pass the readings' noise as R=, and a matrix as Hx=."
+        )
+    if args and HJacobian is None:
+        warn("args has no effect without HJacobian. Arguments for h go in hx_args.")
+    if hx_args and (is_matrix(h) or hasattr(h, "observe")):
+        warn("hx_args has no effect, since h is not a function of one state. Leave it out.")

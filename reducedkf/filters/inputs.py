@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.linalg.checks import FLOAT, all_finite, real_array, require_finite
+from reducedkf.linalg.checks import FLOAT, all_finite, is_number, real_array, require_finite
 from reducedkf.linalg.operators import as_operator
 from reducedkf.warn import warn
 
@@ -81,6 +81,15 @@ def control_effect(B: Any, u: Any, size: int) -> np.ndarray | None:
     if not is_vector(u):
         raise ValueError(f"u must be a number, or flat, a row or a column, got shape {u.shape}.")
     return as_operator(B, size, u.size, f"B, for a u of shape {u.shape},").dot(u.ravel())
+
+
+def read_gate(gate: Any) -> float:
+    """The checked number of standard deviations beyond which a reading is an outlier."""
+    if isinstance(gate, bool) or not is_number(gate) or not gate >= 1:
+        raise ValueError(
+            f"gate must be a number of standard deviations, 1 or more, got {gate!r}. Try 3.5."
+        )
+    return float(gate)
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:

@@ -1,11 +1,13 @@
 """The linear Kalman filter."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reducedkf.callbacks.measurement import mended_at_gaps
 from reducedkf.core.algorithms import kalman_analysis, kalman_forecast
 from reducedkf.core.analysis import Readings, Update
 from reducedkf.core.gaussian import Gaussian
@@ -45,6 +47,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Condition the forecast on the subspace (the paper), or marginalise it.
     center : "forecast" or "fixed"
         Look for the state around the forecast (the paper), or around ``subspace.mean``.
+    gate : float, optional
+        Leave out a reading that lies more than this many standard deviations from its prediction,
+        unless most do. 3.5 suits most uses. `gated_sensors` tells which were left out.
 
     Attributes
     ----------
@@ -72,8 +77,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         subspace: Subspace | None = None,
         projection: Projection = "precision",
         center: Center = "forecast",
+        gate: float | None = None,
     ) -> None:
-        super().__init__(dim_x, dim_z, subspace, projection, center)
+        super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.dim_u = whole_number(dim_u, "dim_u", 0)
         d, m, default = self.dim_x, self.dim_z, self._engine.display.default
         self.F, self.H, self.M = default((d, d), 1.0), default((m, d), 0.0), default((d, m), 0.0)
@@ -118,7 +124,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
-        self._commit_update(*self._analysis(z, present, R, H), z, present)
+        self._commit_update(*self._gated_update(z, present, partial(self._analysis, z, R, H)))
 
     def batch_filter(
         self,
@@ -185,8 +191,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Xs, Ps
             The means and the covariances that `batch_filter` returned.
         Fs, Qs, Bs, us : sequences, optional
-            Those of the run: entry k leads into step k. For the output of the latest
-            `batch_filter`, the controls default to those that it was given.
+            Entry k leads into step k. For the output of the latest `batch_filter`, leave them out
+            or give the same again: the filter remembers them, and whether it updated first.
         inv : function
             Inverts each predicted covariance. By default none is inverted outright.
         progress : bool
@@ -209,12 +215,13 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         return kalman_forecast(state, F, projection, control, fading)
 
     def _analysis(
-        self, z: np.ndarray, present: np.ndarray | None, R: Any, H: Any, rule: Update | None = None
+        self, z: np.ndarray, R: Any, H: Any, present: np.ndarray | None, rule: Update | None = None
     ) -> tuple[Gaussian, Innovation]:
         prior = self._engine.confined(self._estimate())
-        H = self._observation(self.H if H is None else H, len(prior.mean), len(z))
-        readings = Readings(z, present, self._engine.noise(self.R if R is None else R, len(z)))
+        H = self._observation(H, len(prior.mean), z, present)
+        R = mended_at_gaps(self.R if R is None else R, present, len(z), noise=True)
+        readings = Readings(z, present, self._engine.noise(R, len(z)))
         return kalman_analysis(prior, H, readings, rule or self._update_rule())
 
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
-        return self._forecast(state, u, None, None, None)
+        return self._forecast(state, u, None, None, None, self.alpha)

@@ -1,6 +1,9 @@
 """What the EKF and the EnKF share: an executor, and updates through a nonlinear h."""
 
 from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
 
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.callbacks.workers import Workers
@@ -11,6 +14,7 @@ from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated
 from reducedkf.filters.base import Filter
+from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.inputs import none_present
 from reducedkf.filters.randomness import generator
 from reducedkf.linalg.checks import whole_number
@@ -38,18 +42,43 @@ class NonlinearFilter(Filter):
 
     def _analysis(
         self, state: Gaussian, measurement: Measurement, iterations: int
-    ) -> tuple[Gaussian, Innovation]:
+    ) -> tuple[Gaussian, UpdateRecord]:
         """The Gaussian update, linearised at x or, when iterated, at the posterior's mode."""
-        prior = self._engine.confined(state)
+        prior, z, present = self._engine.confined(state), measurement.z, measurement.present
         if iterations == 1:
-            return extended_analysis(prior, measurement, self._update_rule())
-        mode = find_mode(Posterior(prior, measurement), whole_number(iterations, "iterations", 1))
-        return mode.estimate, mode.innovation
+            return self._gated_update(z, present, partial(self._linearised, prior, measurement))
+        iterations = whole_number(iterations, "iterations", 1)
+        measurement, gated = self._inside_gate(prior, measurement)
+        mode = find_mode(Posterior(prior, measurement), iterations)
+        record = UpdateRecord(prior.basis, z, measurement.present, mode.innovation, gated)
+        return mode.estimate, record
+
+    def _linearised(
+        self, prior: Gaussian, measurement: Measurement, present: np.ndarray | None
+    ) -> tuple[Gaussian, Innovation]:
+        return extended_analysis(prior, measurement.of_sensors(present), self._update_rule())
+
+    def _inside_gate(
+        self, prior: Gaussian, measurement: Measurement
+    ) -> tuple[Measurement, tuple[int, ...]]:
+        """The measurement without its outliers, judged with h linearised at x; and those."""
+        z, reported = measurement.z, measurement.present
+        present, gated = self._through_gate(
+            z, reported, lambda: self._linearised(prior, measurement, reported)[1]
+        )
+        return measurement.of_sensors(present), gated
 
     def _chain(self, measurement: Measurement, n: int, rng: Seed, progress: bool) -> Chain:
         """Draws from the exact posterior that the present x and P have with these readings."""
         if none_present(measurement.present):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
-        posterior = Posterior(self._engine.confined(self._estimate()), measurement)
+        prior = self._engine.confined(self._estimate())
+        posterior = Posterior(prior, self._inside_gate(prior, measurement)[0])
         columns = None if self._engine.subspace is None else self.subspace.basis
         return sample_chain(posterior, columns, n, generator(rng), progress)
+
+
+def require_one_source_of_noise(Rs: object, options: dict[str, object]) -> None:
+    """Refuse `batch_filter`'s Rs beside an R for `update`, which would hide them."""
+    if Rs is not None and options.get("R") is not None:
+        raise ValueError("Give either Rs or R, got both. R would take the place of every entry.")

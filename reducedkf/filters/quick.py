@@ -67,16 +67,17 @@ def predict(kf: Any, F: Any, Q: Any) -> bool:
     if failed or type(F) is not _array:
         return False
     P = dsyrk(1.0, dgemm(1.0, F, root), 1.0, Q).ravel("F")[_MIRRORS[d]]
-    kf.x = x = F.dot(kf.x)
-    kf.x_prior, kf.P_prior, kf._shown = x.copy(), P.copy(), Shown(P, None)
-    kf.__dict__["P"] = P
+    x = F.dot(kf.x)
+    if not isfinite(dasum(P) + dasum(x)):
+        return False
+    kf._bind(x=x, P=P, x_prior=x.copy(), P_prior=P.copy(), _shown=Shown(P, None))
     return True
 
 
 def update(kf: Any, z: Any, H: Any, R: Any) -> bool:
     """Take in linear readings, or return False."""
     d = ready(kf)
-    if not d or (z := readings(z)) is None:
+    if not d or kf._built_with_gate or (z := readings(z)) is None:
         return False
     H = kf._engine.cache.H.get(H, d, "H")
     return len(H) == len(z) and _correct(kf, z, dgemv(-1.0, H, kf.x, 1.0, z), H, R)
@@ -87,7 +88,7 @@ def update_extended(
 ) -> bool:
     """Take in readings through filterpy's two callbacks, or return False before calling them."""
     d = ready(kf)
-    if not d or (z := readings(z)) is None:
+    if not d or kf._built_with_gate or (z := readings(z)) is None:
         return False
     H = kf._engine.cache.H.get(HJacobian(kf.x.copy(), *as_tuple(args)), d, "HJacobian")
     predicted = one_output(Hx(kf.x.copy(), *as_tuple(hx_args)), "Hx", None)
@@ -108,12 +109,12 @@ def _correct(kf: Any, z: np.ndarray, y: np.ndarray, H: np.ndarray, R: Any) -> bo
     if failed or not plain or kf.inv is not _inv:
         prior = DenseGaussian(x.ravel(), kf._shown.P)
         seen = Propagated(prior, np.zeros(m), Product(H, FULL_SPACE))
-        kf._commit_update(*kf._update_rule()(prior, seen, Readings(y, None, noise.R)), z, None)
+        posterior, innovation = kf._update_rule()(prior, seen, Readings(y, None, noise.R))
+        kf._commit_update(posterior, UpdateRecord(FULL_SPACE, z, None, innovation))
         return True
     P = dgemm(-1.0, HP, gain, 1.0, P, 1).ravel("F")[_MIRRORS[len(P)]]
-    kf.x = x = dgemv(1.0, gain, y, 1.0, x, 0, 1, 0, 1, 1)
-    kf.x_post, kf.P_post, kf._shown = x.copy(), P.copy(), Shown(P, None)
-    kf.__dict__["P"], kf._record = P, QuickRecord(z, (y, S, root, HP))
+    x, record = dgemv(1.0, gain, y, 1.0, x, 0, 1, 0, 1, 1), QuickRecord(z, (y, S, root, HP))
+    kf._bind(x=x, P=P, x_post=x.copy(), P_post=P.copy(), _shown=Shown(P, None), _record=record)
     if kf._journal is not None:
         kf._journal.append(kf._record)
     return True

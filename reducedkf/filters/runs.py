@@ -1,38 +1,31 @@
 """Whole runs, forwards (`batch_filter`) and backwards (`rts_smoother`), for any of the filters."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.smoothing import GainRule, optimal_gain, smooth
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
-from reducedkf.filters.snapshot import always_undone, undone_on_failure
+from reducedkf.filters.inputs import none_present, read_readings
+from reducedkf.filters.last_run import LastRun, Sequences
+from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import real_array, require_finite
-from reducedkf.linalg.frame import Shared
-from reducedkf.pickles import Versioned
+from reducedkf.linalg.factor import row_squares
 from reducedkf.progress import progress_bar
 from reducedkf.typing import Recorder
 from reducedkf.warn import warn
 
+T = TypeVar("T")
 # Below full rank, the matrices come as a `MatrixSequence` in place of an array.
 Run = tuple[np.ndarray, Any, np.ndarray, Any]
 SmoothedRun = tuple[np.ndarray, Any, Any, Any]
-
-
-@dataclass(frozen=True)
-class Controls(Shared, Versioned):
-    """The controls of the latest batch, which the smoother needs, and that batch's last mean."""
-
-    last_mean: np.ndarray
-    us: list[Any]
-    Bs: list[Any] | None
 
 
 def run_filter(
@@ -49,34 +42,35 @@ def run_filter(
     """Predict and update for each of `zs`. `per_step` gives sequences for attributes such as F."""
     readings = as_steps(zs, "zs")
     count = len(readings)
-    per_step = _sequences(per_step, count)
-    us = _sequences({"u": us}, count).get("u")
+    matrices, controls = _sequences(per_step, count), _sequences({"u": us}, count)
+    us = controls.get("u", [None] * count)
     x, display = kf._like_x(kf._checked()[0]), kf._engine.display
     means = {phase: np.empty((count, *x.shape)) for phase in ("predict", "update")}
     covariances = {phase: display.history(count, len(x)) for phase in means}
+
+    def take_step(k: int) -> None:
+        for phase in ("update", "predict") if update_first else ("predict", "update"):
+            if phase == "update":
+                update(readings[k])
+            elif us[k] is None:
+                predict()
+            else:
+                predict(u=us[k])
+            mean, shown = kf._checked()
+            means[phase][k] = mean.reshape(x.shape)
+            display.store(covariances[phase], k, shown.P)
+
     steps = progress_bar(range(count), show=True, label="Filtering") if progress else range(count)
-    with undone_on_failure(kf):
+    with undone_on_failure(kf, EDITABLE):
         for k in steps:
-            with _at_step(kf, per_step, k):
-                for phase in ("update", "predict") if update_first else ("predict", "update"):
-                    if phase == "update":
-                        update(readings[k])
-                    elif us is None or us[k] is None:
-                        predict()
-                    else:
-                        predict(u=us[k])
-                    mean, shown = kf._checked()
-                    means[phase][k] = mean.reshape(x.shape)
-                    display.store(covariances[phase], k, shown.P)
+            _with_matrices(kf, matrices, k, take_step, k)
             if saver is not None:
                 saver.save()
-    kf._last_run = None
-    if us is not None and count:
-        # The smoother's controls lead into their step; with update_first these lead out of it.
-        lead: list[Any] = [None] if update_first else []
-        Bs = lead + per_step["B"] if "B" in per_step else None
-        last_mean = means["update"][-1].flatten()
-        kf._last_run = Controls(last_mean, deepcopy(lead + us[:count])[:count], Bs)
+        kf._last_run = None
+        if count:
+            dynamics = {name: matrices[name] for name in "FQB" if name in matrices}
+            sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
+            kf._last_run = LastRun(count, last_mean, sequences, update_first, _last_read(readings))
     return means["update"], covariances["update"], means["predict"], covariances["predict"]
 
 
@@ -100,39 +94,35 @@ def run_smoother(
     if len(Ps) != count:
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
     xs = means.reshape(count, size).copy()
-    last = kf._last_run
-    if us is None and last and count:
-        if len(last.us) == count and np.array_equal(last.last_mean, xs[-1]):
-            us = last.us
-            per_step = {**per_step, "B": last.Bs} if per_step.get("B") is None else per_step
-        elif any(np.any(u) for u in last.us):
-            warn(
-                "The latest batch_filter had controls, but these means are not its output, so they "
-                "are smoothed with none. Pass us=, with None for a step that had none."
-            )
-    per_step = _sequences(per_step, count)
-    us = _sequences({"u": us}, count).get("u") or [None] * count
+    matrices, last_read = _retraced(kf._last_run, xs, _sequences(per_step | {"u": us}, count))
+    us = matrices.pop("u", [None] * count)
 
     engine, display = kf._engine, kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
     rule: GainRule = optimal_gain if inv is np.linalg.inv else partial(smoother_gain, inv)
     later = None
-    with always_undone(kf):
+    with undone_on_failure(kf, EDITABLE) as before:
         for k in progress_bar(range(count - 1, -1, -1), show=progress, label="Smoothing"):
             shown = display.read(Ps[k], None, size)
             filtered = engine.estimate(xs[k].copy(), shown)
             if later is None:
-                later = filtered
-                display.store(smoothed, k, shown.P)
                 display.store(predicted, k, shown.P)
-                continue
-            with _at_step(kf, per_step, k + 1):
-                forecast = kf._forecast_again(filtered, us[k + 1])
-            later, gain = smooth(filtered, forecast, later, rule)
-            xs[k] = later.mean
-            display.store(smoothed, k, display.show(later).P)
-            display.store(gains, k, display.lift(gain))
-            display.store(predicted, k, display.show(forecast.prior()).P)
+            else:
+                forecast = _with_matrices(
+                    kf, matrices, k + 1, kf._forecast_again, filtered, us[k + 1]
+                )
+                prior = forecast.prior()
+                if k + 1 == last_read and _alike(prior, later):
+                    last_read = k
+                later, gain = smooth(forecast, later, rule)
+                display.store(gains, k, display.lift(gain))
+                display.store(predicted, k, display.show(prior).P)
+            if later is None or k >= last_read:  # no reading comes after this step
+                later = filtered
+            else:
+                xs[k], shown = later.mean, display.show(later)
+            display.store(smoothed, k, shown.P)
+        before.restore(kf)  # the user's hooks may have set attributes
     return xs.reshape(means.shape), smoothed, gains, predicted
 
 
@@ -149,7 +139,7 @@ def as_steps(values: Any, name: str) -> list[Any]:
         ) from None
 
 
-def _sequences(given: dict[str, Any], count: int) -> dict[str, list[Any]]:
+def _sequences(given: dict[str, Any], count: int) -> Sequences:
     sequences = {n: as_steps(value, f"{n}s") for n, value in given.items() if value is not None}
     for name, sequence in sequences.items():
         if len(sequence) < count:
@@ -160,17 +150,48 @@ def _sequences(given: dict[str, Any], count: int) -> dict[str, list[Any]]:
     return sequences
 
 
-@contextmanager
-def _at_step(kf: Filter, per_step: dict[str, list[Any]], k: int) -> Iterator[None]:
-    """Give the filter step k's matrices for the length of the block."""
-    current = {name: values[k] for name, values in per_step.items() if values[k] is not None}
+def _with_matrices(
+    kf: Filter, matrices: Sequences, k: int, function: Callable[..., T], *args: object
+) -> T:
+    """``function(*args)``, while the filter has step k's matrices."""
+    current = {name: values[k] for name, values in matrices.items() if values[k] is not None}
     usual = {name: getattr(kf, name) for name in current}
-    kf.__dict__.update(current)
+    vars(kf).update(current)
     try:
-        yield
+        return function(*args)
     except Exception as error:
         if hasattr(error, "add_note"):
             error.add_note(f"This happened at step {k}, counting from 0.")
         raise
     finally:
-        kf.__dict__.update(usual)
+        vars(kf).update(usual)
+
+
+def _last_read(readings: list[Any]) -> int:
+    """The last step that has a reading, or 0."""
+    k = len(readings) - 1
+    with suppress(TypeError, ValueError):  # a subclass may take readings of a kind of its own
+        while k and none_present(read_readings(readings[k])[1]):
+            k -= 1
+    return k
+
+
+def _retraced(last: LastRun | None, means: np.ndarray, given: Sequences) -> tuple[Sequences, int]:
+    """The sequences to smooth with, and the last step that may have had a reading."""
+    if last is None or not len(means):
+        return given, len(means) - 1
+    if last.gave(means):
+        return last.leading_in(given), last.last_read
+    if "u" not in given and last.had_controls():
+        warn(
+            "The latest batch_filter had controls, but these means are not its output, so they "
+            "are smoothed with none. Pass us=, with None for a step that had none."
+        )
+    return given, len(means) - 1
+
+
+def _alike(prior: Gaussian, posterior: Gaussian) -> bool:
+    """Whether the two are equal up to rounding, as they are at a step without readings."""
+    first, second = (row_squares(state.root) for state in (prior, posterior))
+    same_spread = np.allclose(first, second, rtol=1e-12, atol=0)
+    return same_spread and np.allclose(prior.mean, posterior.mean, rtol=1e-12, atol=0)

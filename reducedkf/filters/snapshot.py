@@ -6,13 +6,15 @@ its format version, and a checkpoint holds the parts' plain arrays.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
+from reducedkf.linalg.structured import MutableMatrix
 from reducedkf.pickles import Versioned
 
 if TYPE_CHECKING:
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 Attributes = dict[str, Any]
 # Arrays, and values that JSON can hold.
 Plain = dict[str, Any]
+# What a subclass, or any other code of the user's, is likely to edit in place during a run.
+EDITABLE = ("x", "P", "F", "Q", "B", "H", "R")
 
 
 class Part(Versioned, ABC):
@@ -40,21 +44,21 @@ class Snapshot:
     """A filter's attributes, and what a call may change without replacing one of them."""
 
     attributes: Attributes
-    # Arrays that the user's code may edit during the call, each with a copy.
-    contents: list[tuple[np.ndarray, np.ndarray]]
+    # Calls that undo edits in place, for the attributes that the user's code may edit.
+    undoers: list[Callable[[], object]]
     # The position of `rng`, in a filter that draws random numbers.
     random: Plain | None
 
     @classmethod
-    def of(cls, kf: "Filter") -> "Snapshot":
+    def of(cls, kf: "Filter", edited: Iterable[str] = ()) -> "Snapshot":
+        undoers = [undo for name in edited for undo in _edit_undoers(getattr(kf, name, None))]
         random = kf._random_position()
-        contents = [(array, array.copy()) for array in kf._exposed_arrays()]
-        return cls(dict(vars(kf)), contents, random)
+        return cls(dict(vars(kf)), undoers, random)
 
     def restore(self, kf: "Filter") -> None:
         """Make this the filter's state."""
-        for array, entries in self.contents:
-            array[...] = entries
+        for undo in self.undoers:
+            undo()
         added = vars(kf).keys() - self.attributes.keys()
         kf._bind(**self.attributes)
         for name in added:
@@ -80,22 +84,29 @@ class Snapshot:
         return {name: value for name, value in self.attributes.items() if isinstance(value, Part)}
 
 
-@contextmanager
-def undone_on_failure(kf: "Filter") -> Iterator[None]:
-    """Put the filter back as it was if the block raises."""
-    before = Snapshot.of(kf)
-    try:
-        yield
-    except BaseException:
-        before.restore(kf)
-        raise
+class undone_on_failure:
+    """A block that leaves the filter as it was if it raises. It gives that earlier `Snapshot`.
+
+    `edited` names the attributes that the user's code may change in place inside the block.
+    """
+
+    # Not a generator, which Ctrl-C could leave suspended, to undo the block at some later time.
+
+    def __init__(self, kf: "Filter", edited: Iterable[str] = ()) -> None:
+        self._kf, self._before = kf, Snapshot.of(kf, edited)
+
+    def __enter__(self) -> Snapshot:
+        return self._before
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        if failure is not None:
+            self._before.restore(self._kf)
 
 
-@contextmanager
-def always_undone(kf: "Filter") -> Iterator[None]:
-    """Put the filter back as it was after the block."""
-    before = Snapshot.of(kf)
-    try:
-        yield
-    finally:
-        before.restore(kf)
+def _edit_undoers(value: object) -> list[Callable[[], object]]:
+    """Calls that put back the entries that `value` has now."""
+    if isinstance(value, np.ndarray) and value.flags.writeable:
+        return [partial(value.__setitem__, ..., value.copy())]
+    if isinstance(value, MutableMatrix):  # an edit of one replaces what it holds
+        return [partial(vars(value).update, dict(vars(value)))]
+    return _edit_undoers(getattr(value, "data", None)) if sparse.issparse(value) else []

@@ -1,12 +1,14 @@
 """Keys that reveal an edit in place, however the array was reached."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from reducedkf.linalg.checks import read_only
+from reducedkf.linalg.arraylike import DenseOnRequest
+from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.structured import MutableMatrix
 from reducedkf.pickles import Versioned
@@ -31,10 +33,11 @@ def fingerprint(value: Any) -> Any:
         value = value if value.format in ("csr", "csc") else value.tocsr()
         parts = value.data, value.indices, value.indptr
         return value.shape, value.format, *map(fingerprint, parts)
-    if isinstance(value, np.matrix):
-        return fingerprint(np.asarray(value))
     if isinstance(value, list | tuple):
         return tuple(map(fingerprint, value))
+    if hasattr(value, "__array__") and not isinstance(value, DenseOnRequest):
+        with suppress(TypeError, ValueError):  # a masked array or a pandas column, for example
+            return fingerprint(real_array(value, "value"))
     return object()  # equal to nothing, so nothing is reused
 
 

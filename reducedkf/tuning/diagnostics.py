@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reducedkf.filters.base import Filter
-from reducedkf.filters.snapshot import undone_on_failure
+from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.filters.watchdog import muted
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
@@ -169,7 +169,7 @@ def diagnose(
         )
     replay, splitter = Replay(zs, burn_in, us, update_args, step), Splitter()
     whole, inside, outside = (_Tally(len(replay), replay.burn_in) for _ in range(3))
-    with muted(), undone_on_failure(kf):
+    with muted(), undone_on_failure(kf, EDITABLE):
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
             for record in replay.advance(kf, k):
                 if not record.fresh:

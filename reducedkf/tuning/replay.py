@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from reducedkf.filters.base import Filter, journal
+from reducedkf.filters.base import Filter, records_of
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.runs import as_steps
@@ -49,9 +49,7 @@ class Replay:
 
     def advance(self, kf: Filter, k: int) -> list[UpdateRecord]:
         """Take one of our filters through step k, and return the records of its updates."""
-        with journal(kf) as records:
-            self._take_step(kf, k)
-        return records
+        return records_of(kf, lambda: self._take_step(kf, k))
 
     def log_likelihood(self, kf: Any, k: int) -> float:
         """Take any filter through step k, and score that step. The burn-in scores 0."""

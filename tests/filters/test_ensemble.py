@@ -67,12 +67,12 @@ def test_leading_with_enough_members_is_the_reduced_kf(problem, projection, cent
     assert distance(run(kf, problem.zs), run(problem.kf(**options), problem.zs)) < 1e-8
 
 
-@given(problems(), projections, st.integers(0, 3))
-def test_leading_moves_the_largest_directions_and_carries_the_rest(problem, projection, N):
-    kf = problem.enkf(N, sampling="leading", projection=projection)
+@given(problems(), projections, st.integers(0, 3), st.sampled_from([1.0, 1.4]))
+def test_leading_moves_the_largest_directions_and_carries_the_rest(problem, projection, N, factor):
+    kf = problem.enkf(N, sampling="leading", projection=projection, inflation=factor)
     values, vectors = np.linalg.eigh(np.asarray(kf.P))
     root = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, : problem.basis.shape[1]]
-    B = np.hstack([problem.F @ root[:, :N], root[:, N:]])
+    B = factor * np.hstack([problem.F @ root[:, :N], root[:, N:]])
     kf.predict()
     expected = project(B @ B.T + problem.Q, problem.basis, projection)
     assert_close(kf.coordinate_covariance, expected, 1e-7)
@@ -139,6 +139,28 @@ def test_edits_of_the_members_count(subspace, how):
     kf.predict()
     assert_close(kf.x, expected.mean(axis=0))
     assert_close(kf.P, np.cov(expected.T, ddof=int(subspace is None)), 1e-8)
+
+
+@pytest.mark.parametrize("sampling", ["random", "leading"])
+@pytest.mark.parametrize("how", ["assigned", "in place", "checkpoint", "list"])
+def test_members_that_leave_the_subspace_run_as_they_are(sampling, how, tmp_path):
+    kf, seen = PROBLEM.enkf(6, sampling=sampling), []
+    clipped = np.maximum(kf.sigmas, 0)
+    if how == "in place":
+        kf.sigmas[:] = clipped
+    else:
+        kf.sigmas = clipped.tolist() if how == "list" else clipped.copy()
+    if how == "checkpoint":
+        kf.save_checkpoint(tmp_path / "state")
+        kf = PROBLEM.enkf(6, sampling=sampling)
+        kf.load_checkpoint(tmp_path / "state")
+    assert_close(kf.sigmas, clipped)
+    kf.fx = lambda x, dt: seen.append(x.copy()) or np.sqrt(x)
+    kf.predict()
+    assert_close(seen[1:], clipped)
+    X = np.sqrt(clipped) - np.sqrt(clipped.mean(axis=0))
+    expected = project(X.T @ X / 6 + PROBLEM.Q, PROBLEM.basis, "precision")
+    assert_close(kf.coordinate_covariance, expected)
 
 
 @both_spaces

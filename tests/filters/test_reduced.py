@@ -222,15 +222,26 @@ def test_singular_q_is_exact_inside_the_subspace(problem, form):
 
 
 @pytest.mark.parametrize("leaks", ["F", "Q"])
-def test_singular_q_outside_the_subspace_names_both_ways_out(leaks):
+def test_singular_q_outside_the_subspace_falls_back_with_one_warning(leaks):
     problem = Problem.random(0, 4, 2, 2)
-    kf = problem.kf()
-    kf.F, kf.Q = (problem.F, 0.0) if leaks == "F" else (1.0, np.array([1.0, 1, 1, 0]))
-    with pytest.raises(ValueError, match=r'singular Q.*Add a diagonal.*projection="covariance"'):
+    kf, marginal = problem.kf(), problem.kf(projection="covariance")
+    for each in (kf, marginal):
+        each.F, each.Q = (problem.F, 0.0) if leaks == "F" else (1.0, np.array([1.0, 1, 1, 0]))
+    with pytest.warns(
+        UserWarning, match=r'singular.*projection="covariance".*add a diag'
+    ) as caught:
+        run = kf.batch_filter(problem.zs)
+    assert len(caught) == 1
+    expected = marginal.batch_filter(problem.zs)
+    assert_close(run[0], expected[0])
+    assert_close(kf.rts_smoother(*run[:2])[1], marginal.rts_smoother(*expected[:2])[1])
+
+
+def test_a_slight_leak_is_noticed_too():
+    kf = ReducedKalmanFilter(2, 1, subspace=Subspace([[1.0], [0.0]]))
+    kf.F, kf.Q = np.array([[1, 0], [1e-3, 1]]), 0.0  # a millionth of the variance leaves
+    with pytest.warns(UserWarning, match="covariance projection takes its place"):
         kf.predict()
-    rokf = problem.kf(projection="covariance")
-    rokf.predict(F=kf.F, Q=kf.Q)
-    assert rokf.P.trace() > 0
 
 
 @pytest.mark.parametrize("Q", ["number", "vector"])

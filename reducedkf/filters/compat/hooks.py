@@ -77,9 +77,5 @@ class PredictXHook(NonlinearFilter):
             moved = by_tangent(model, state)
         return self._project(moved._replace(mean=mean.copy()))
 
-    def _exposed_arrays(self) -> list[np.ndarray]:
-        matrices = (self.F, self.Q) if self._has_hook() else ()
-        return [M for M in matrices if isinstance(M, np.ndarray) and M.flags.writeable]
-
 
 _PLAIN_PREDICT_X = PredictXHook.predict_x

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reducedkf.callbacks.measurement import require_count
+from reducedkf.callbacks.measurement import mended_at_gaps, require_count
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Matrix, affine
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat import inverse
-from reducedkf.filters.compat.record import LOG_OF_NOTHING, UpdateRecord
+from reducedkf.filters.compat.record import LOG_OF_NOTHING
 from reducedkf.filters.inputs import control_effect, none_present, read_readings, read_state
 from reducedkf.linalg.checks import is_number, whole_number
 from reducedkf.linalg.conversion import as_covariance
@@ -83,7 +83,9 @@ class FilterpyKalmanMethods(Filter):
         z, present = read_readings(z)
         if none_present(present):
             return self.x, self.P
-        return self._x_and_P(self._analysis(z, present, None, None)[0])
+        return self._x_and_P(
+            self._gated_update(z, present, partial(self._analysis, z, None, None))[0]
+        )
 
     def predict_steadystate(self, u: ArrayLike | None = 0, B: MatrixLike | None = None) -> None:
         """Advance x alone, for a filter whose P and K have settled.
@@ -113,9 +115,11 @@ class FilterpyKalmanMethods(Filter):
         if none_present(present):
             return self._skip_update(len(z))
         x, shown = self._checked()
-        y = np.nan_to_num(z - self._observation(self.H, len(x), len(z)).dot(x))
+        y = np.nan_to_num(z - self._observation(None, len(x), z, present).dot(x))
+        _, gated = self._through_gate(z, present, lambda: self._analysis(z, None, None, present)[1])
+        y[list(gated)] = 0.0
         x = x + as_operator(self.K, len(x), len(y), "K").dot(y)
-        self._commit_record(self._record.assigned("y", y).replace(z=z), x, shown)
+        self._commit_record(self._record.assigned("y", y).replace(z=z, gated=gated), x, shown)
 
     def update_correlated(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None
@@ -140,10 +144,11 @@ class FilterpyKalmanMethods(Filter):
                 "correlated part of the noise to the state."
             )
         size = len(self._checked()[0])
-        self._observation(self.H if H is None else H, size, len(z))  # a bad z is not M's fault
+        self._observation(H, size, z, present)  # a bad z is not M's fault
         M = as_operator(self.M, size, len(z), "M").toarray()
         rule = partial(inverse.update_correlated, self.inv, M)
-        self._commit_update(*self._analysis(z, present, R, H, rule), z, present)
+        analyse = partial(self._analysis, z, R, H, rule=rule)
+        self._commit_update(*self._gated_update(z, present, analyse))
 
     def update_sequential(
         self,
@@ -179,11 +184,8 @@ class FilterpyKalmanMethods(Filter):
         if np.ndim(H) < 2 and np.size(H) == len(z) * len(x):
             H = np.reshape(H, (len(z), len(x)))
         R = engine.noise(self.R, size).subset(rows) if R_i is None else R_i
-        posterior, innovation = self._analysis(z, present, R, H)
-        record = self._record.merged(
-            UpdateRecord(engine.basis, z, present, innovation), start, size
-        )
-        self._commit_record(record, posterior.mean, engine.display.show(posterior))
+        posterior, part = self._gated_update(z, present, partial(self._analysis, z, R, H))
+        self._commit_update(posterior, self._record.merged(part, start, size))
 
     def residual_of(self, z: ReadingsLike) -> np.ndarray:
         """z - H x_prior. The filter does not change.
@@ -198,8 +200,8 @@ class FilterpyKalmanMethods(Filter):
             Flat or a column, as x is, with NaN for a missing reading.
         """
         prior, _ = read_state(self.x_prior, self.dim_x, "x_prior")
-        z, _ = read_readings(z)
-        return self._like_x(z - self._observation(self.H, len(prior), len(z)).dot(prior))
+        z, present = read_readings(z)
+        return self._like_x(z - self._observation(None, len(prior), z, present).dot(prior))
 
     def measurement_of_state(self, x: ArrayLike) -> np.ndarray:
         """What the sensors would read without noise.
@@ -237,7 +239,7 @@ class FilterpyKalmanMethods(Filter):
         z, present = read_readings(z)
         if none_present(present):
             return 0.0
-        return self._analysis(z, present, None, None)[1].log_likelihood()
+        return self._analysis(z, None, None, present)[1].log_likelihood()
 
     def test_matrix_dimensions(
         self,
@@ -267,11 +269,14 @@ class FilterpyKalmanMethods(Filter):
         except ValueError as error:
             raise DimensionError(*error.args) from None
 
-    def _observation(self, H: MatrixLike, size: int, count: int) -> Matrix:
-        """H, checked for states of `size` entries and `count` readings."""
-        checked = self._engine.observation(H, size)
-        if checked.shape[0] != count:
-            require_count(count, checked.shape[0], f"H of shape {checked.shape}")
+    def _observation(
+        self, H: MatrixLike | None, size: int, z: np.ndarray, present: np.ndarray | None
+    ) -> Matrix:
+        """H, or else the attribute, checked for states of `size` entries and the readings z."""
+        given = mended_at_gaps(self.H if H is None else H, present, len(z), noise=False)
+        checked = self._engine.observation(given, size)
+        if checked.shape[0] != len(z):
+            require_count(len(z), checked.shape[0], f"H of shape {checked.shape}")
         return checked
 
     def _x_and_P(self, state: Gaussian) -> tuple[np.ndarray, Any]:

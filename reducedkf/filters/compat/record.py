@@ -32,10 +32,19 @@ class UpdateRecord(Part):
     fresh = True
     # Whether y or S were set from outside, so that the innovation no longer scores them.
     rescore = False
+    # The sensors that the gate left out. They are not among those `present`.
+    gated: tuple[int, ...] = ()
 
-    def __init__(self, basis: Frame, z: Any, present: np.ndarray | None, innovation: Any) -> None:
+    def __init__(
+        self,
+        basis: Frame,
+        z: Any,
+        present: np.ndarray | None,
+        innovation: Any,
+        gated: tuple[int, ...] = (),
+    ) -> None:
         self.basis, self.z, self.present, self.innovation = basis, z, present, innovation
-        self.size = len(z)
+        self.size, self.gated = len(z), gated
 
     @classmethod
     def blank(cls, engine: Engine, dim_x: int, size: int) -> "UpdateRecord":
@@ -55,7 +64,7 @@ class UpdateRecord(Part):
 
     def skipped(self, size: int) -> "UpdateRecord":
         """The record of a step without readings. K, S and SI stay, as in filterpy."""
-        return self.replace(z=np.full(size, None), y=np.zeros(size), score=(0.0, 0.0))
+        return self.replace(z=np.full(size, None), y=np.zeros(size), score=(0.0, 0.0), gated=())
 
     def assigned(self, name: str, value: object) -> "UpdateRecord":
         """The record after the user has set one of its attributes."""
@@ -72,7 +81,9 @@ class UpdateRecord(Part):
             if earlier.size == array.size:
                 array[...] = earlier.reshape(array.shape)
             array[..., start : start + part.size] = getattr(part, name)
-        return self.replace("K", score=part.score, **whole)
+        others = [k for k in self.gated if not start <= k < start + part.size and k < size]
+        gated = (*others, *(start + k for k in part.gated))
+        return self.replace("K", score=part.score, gated=gated, **whole)
 
     @cached_property
     def y(self) -> np.ndarray:
@@ -106,7 +117,8 @@ class UpdateRecord(Part):
             S = np.atleast_2d(real_array(self.S, "S"))
             if S.shape != (len(y), len(y)):
                 return math.nan, math.nan
-            z = np.asarray(self.z, dtype=float).ravel()
+            z = np.array(self.z, dtype=float).ravel()
+            z[list(self.gated)] = np.nan
             seen = ~np.isnan(z) if len(z) == len(y) and not np.isnan(z).all() else slice(None)
             innovation = ExplicitInnovation(y[seen], S[seen][:, seen], S, S)
         return innovation.log_likelihood(), math.sqrt(innovation.squared_distance())
@@ -120,7 +132,7 @@ class UpdateRecord(Part):
             plain["K"] = real_array(K.toarray() if sparse.issparse(K) else K, "K")
         if self.size <= _FEW_SENSORS:
             plain |= {name: real_array(getattr(self, name), name) for name in ("S", "SI")}
-        return plain | {"score": self.score}
+        return plain | {"score": self.score} | ({"gated": self.gated} if self.gated else {})
 
     def from_plain(self, plain: Plain, attributes: Attributes) -> "UpdateRecord":
         z, y = real_array(plain["z"], "z"), real_array(plain["y"], "y")
@@ -132,7 +144,8 @@ class UpdateRecord(Part):
         }
         if "K" not in plain:
             fields["gain"] = finite_matrix(plain["gain"], "gain", len(blank.gain), None)
-        return blank.replace(score=(log_likelihood, distance), **fields)
+        gated = tuple(np.arange(len(z))[plain.get("gated", [])].tolist())
+        return blank.replace(score=(log_likelihood, distance), gated=gated, **fields)
 
     def _square(self, inverse: bool) -> Any:
         matrix = InnovationMatrix(self.innovation, self.present, self.size, inverse)

@@ -121,10 +121,13 @@ class SubspaceMembers(Part):
 
     The weights are drawn one step ahead, so that looking at the members takes no random numbers.
     `watched` is the array last handed out, its fingerprint, and that of the estimate behind it.
+    Members that the user has set may leave the subspace. They run as they are: `given` holds them
+    less their mean, and the root of P that went with them.
     """
 
     weights: np.ndarray
     watched: tuple[np.ndarray, Any, Any] | None = None
+    given: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def drawn(cls, settings: Settings) -> "SubspaceMembers":
@@ -142,12 +145,18 @@ class SubspaceMembers(Part):
             shown = spread if fingerprint(shown.root) == root_key else shown
         if len(members.weights) != settings.count:
             members = self.drawn(settings)
+        if members.given and not np.array_equal(members.given[1], shown.root):
+            members = replace(members, given=None)  # a new P rescales them inside the subspace
         return x, shown, members
 
     def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
-        key = fingerprint(x), fingerprint(shown.root), settings.leading
+        key = fingerprint(x), fingerprint(shown.root), settings.leading and not self.given
         if self.watched and self.watched[2] == key:
             return self.watched[0], self
+        sigmas = x + self.given[0] if self.given else self._in_subspace(x, shown, settings)
+        return sigmas, replace(self, watched=(sigmas, fingerprint(sigmas), key))
+
+    def _in_subspace(self, x: np.ndarray, shown: Shown, settings: Settings) -> np.ndarray:
         state = settings.engine.estimate(x, shown)
         if settings.leading:
             offsets = settings.axes(state)[:, : settings.count]
@@ -155,7 +164,7 @@ class SubspaceMembers(Part):
             offsets = state.root.dot(self.weights.T)
         sigmas = np.tile(x, (settings.count, 1))
         sigmas[: offsets.shape[1]] += state.basis.expand(offsets).T
-        return sigmas, replace(self, watched=(sigmas, fingerprint(sigmas), key))
+        return sigmas
 
     def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
         states, basis = _checked(sigmas, size, least=1), engine.basis
@@ -165,15 +174,22 @@ class SubspaceMembers(Part):
         watched = None
         if isinstance(sigmas, np.ndarray):
             watched = sigmas, fingerprint(sigmas), (fingerprint(x), fingerprint(root), False)
-        return x, engine.display.show(Gaussian(x, basis, root)), SubspaceMembers(weights.T, watched)
+        members = SubspaceMembers(weights.T, watched, (states - x, root))
+        return x, engine.display.show(Gaussian(x, basis, root)), members
 
     def to_plain(self) -> Plain:
-        return {"members": self.weights}
+        given = {"given_members": self.given[0], "given_root": self.given[1]} if self.given else {}
+        return {"members": self.weights} | given
 
     def from_plain(self, plain: Plain, attributes: Attributes) -> "SubspaceMembers":
         weights = finite_matrix(plain["members"], "members", None, self.weights.shape[1])
         attributes["N"] = len(weights)
-        return SubspaceMembers(weights)
+        if "given_members" not in plain:
+            return SubspaceMembers(weights)
+        offsets = finite_matrix(
+            plain["given_members"], "members", len(weights), attributes["dim_x"]
+        )
+        return SubspaceMembers(weights, None, (offsets, plain["given_root"]))
 
 
 Members = FullMembers | SubspaceMembers

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose, assert_array_equal
@@ -68,7 +69,7 @@ def test_a_scaled_light_matrix_pickles():
     assert_allclose(pickle.loads(pickle.dumps(S * 0.5)), 0.5 * np.array(S))
 
 
-@pytest.mark.parametrize("form", [np.ones, sparse.eye])
+@pytest.mark.parametrize("form", [np.ones, sparse.eye, np.ma.ones, lambda n: pd.Series(np.ones(n))])
 def test_an_edit_of_what_was_assigned_to_p(form):
     kf, variances = ReducedKalmanFilter(3, 1), form(3)
     kf.P, kf.Q = variances, 0
@@ -177,3 +178,13 @@ def test_a_model_may_set_q_as_it_runs():
     kf = ReducedEKF(1, 1, model=model)
     kf.predict()
     assert_allclose(kf.P, [[6]])
+
+
+def test_a_subclass_may_save_and_restore_filterpys_cached_scores():
+    kf = advance(build("kf", None), [0])
+    names, before = ["y", "S", "_log_likelihood", "_likelihood", "_mahalanobis"], kf.mahalanobis
+    saved = {name: getattr(kf, name) for name in names}
+    advance(kf, [2])
+    for name, value in saved.items():
+        setattr(kf, name, value)
+    assert_allclose(kf.mahalanobis, before)

@@ -1,0 +1,159 @@
+"""The smoother retraces the forecasts that the filter made."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.linalg import inv
+from oracles import Linear, Problem, assert_close, centers, joint_gaussian, problems, projections
+from scipy.sparse.linalg import LinearOperator
+
+from reducedkf import ReducedEnKF, Subspace
+from reducedkf.models import lorenz_experiment
+
+PROBLEM = Problem.random(0, 3, 2, 2, steps=5)
+inflations = st.sampled_from([1.0, 1.3])
+
+
+def build(problem, kind, N, inflation, **options):
+    if kind == "kf":
+        kf = problem.kf(**options)
+        kf.alpha = inflation
+        return kf
+    if kind == "ekf":
+        return problem.ekf(model=Linear(problem.F), **options)
+    if kind == "dense ensemble":
+        return problem.enkf(N + 2, subspace=None, inflation=inflation)
+    return problem.enkf(N, sampling=kind, inflation=inflation, **options)
+
+
+@settings(max_examples=150)
+@given(
+    problems() | problems(full=True),
+    st.sampled_from(["kf", "ekf", "leading", "random", "dense ensemble"]),
+    st.integers(0, 4),
+    inflations,
+    projections,
+    centers,
+    st.booleans(),
+)
+def test_no_readings_leave_the_run_as_it_was(
+    problem, kind, N, inflation, projection, center, first
+):
+    kf = build(problem, kind, N, inflation, projection=projection, center=center)
+    means, covariances, _, _ = kf.batch_filter([None] * 4, update_first=first)
+    smoothed = kf.rts_smoother(means, covariances)
+    assert_close(smoothed[0], means)
+    assert_close(smoothed[1], covariances)
+
+
+deterministic = st.sampled_from(["kf", "ekf", "leading"]), st.integers(0, 4), inflations
+
+
+@given(problems(), *deterministic, projections, centers)
+def test_so_does_a_run_made_step_by_step(problem, kind, N, inflation, projection, center):
+    kf, means, covariances = (
+        build(problem, kind, N, inflation, projection=projection, center=center),
+        [],
+        [],
+    )
+    for _ in range(3):
+        kf.predict()
+        means.append(kf.x)
+        covariances.append(kf.P)
+    smoothed = kf.rts_smoother(means, covariances)
+    assert_close(smoothed[0], means, 1e-7)
+    assert_close(smoothed[1], np.array(covariances), 1e-7)
+
+
+@given(problems(), *deterministic, centers)
+def test_so_do_readings_that_say_nothing(problem, kind, N, inflation, center):
+    kf = build(problem, kind, N, inflation, projection="covariance", center=center)
+    means, covariances, _, _ = kf.batch_filter(problem.zs, Rs=[1e12] * 4)
+    smoothed = kf.rts_smoother(means, covariances)
+    assert_close(smoothed[0], means, 1e-5)
+    assert_close(smoothed[1], covariances, 1e-5)
+
+
+@given(problems(), *deterministic, projections, centers)
+def test_the_forecasts_are_the_filters(problem, kind, N, inflation, projection, center):
+    kf = build(problem, kind, N, inflation, projection=projection, center=center)
+    means, covariances, _, priors = kf.batch_filter(problem.zs)
+    assert_close(kf.rts_smoother(means, covariances)[3][:-1], priors[1:], 1e-8)
+
+
+@pytest.mark.parametrize("subspace", [None, Subspace(np.tri(3))])
+def test_fading_memory_counts_as_more_model_noise(subspace):
+    p, kf = PROBLEM, PROBLEM.kf(subspace=subspace)
+    kf.alpha = 1.2
+    means, covariances, _, _ = kf.batch_filter(p.zs)
+    Qs = [p.Q + 0.44 * p.F @ P @ p.F.T for P in [p.P, *covariances[:-1]]]
+    exact = joint_gaussian(p.x, p.P, [p.F] * 5, Qs, [p.H] * 5, [p.R] * 5, p.zs, np.zeros((5, 3)))
+    smoothed = kf.rts_smoother(means, covariances)
+    assert_close(smoothed[0], exact[0])
+    assert_close(smoothed[1], exact[1])
+
+
+def test_the_gain_follows_the_model_along_carried_directions():
+    p = Problem.random(0, 3, 3, 2)
+    kf = p.enkf(1, sampling="leading")
+    kf.Q = 5 * p.Q  # wide enough that no correlation is cut back
+    means, covariances, _, priors = kf.batch_filter(p.zs)
+    _, smoothed, gains, _ = kf.rts_smoother(means, covariances)
+    J = covariances[-2] @ p.F.T @ inv(priors[-1])
+    assert_close(gains[-2], J)
+    assert_close(smoothed[-2], covariances[-2] + J @ (covariances[-1] - priors[-1]) @ J.T)
+
+
+@pytest.mark.parametrize("given_as", ["same", "copies", "left out", "shifted by hand"])
+def test_a_run_that_updated_first(given_as):
+    p, rng = PROBLEM, np.random.default_rng(0)
+    Fs, Bs, us = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 3, 2)), rng.normal(size=(5, 2))
+    Qs = [k * p.Q for k in range(1, 6)]
+    pushes = [np.zeros(3), *np.einsum("kij,kj->ki", Bs, us)]
+    exact = joint_gaussian(
+        p.x, p.P, [np.eye(3), *Fs], [0 * p.Q, *Qs], [p.H] * 5, [p.R] * 5, p.zs, pushes
+    )
+    kf, sequences = p.kf(subspace=None), {"Fs": Fs, "Qs": Qs, "Bs": Bs, "us": us}
+    means, covariances, _, _ = kf.batch_filter(p.zs, update_first=True, **sequences)
+    again = {
+        "same": sequences,
+        "copies": {name: np.array(values) for name, values in sequences.items()},
+        "left out": {},
+        "shifted by hand": {name: [None, *values[:-1]] for name, values in sequences.items()},
+    }[given_as]
+    smoothed = kf.rts_smoother(means, covariances, **again)
+    assert_close(smoothed[0], exact[0], 1e-7)
+    assert_close(smoothed[1], exact[1], 1e-7)
+
+
+def test_remembering_a_run_does_not_stop_a_pickle():
+    kf, F = PROBLEM.kf(), LinearOperator((3, 3), lambda x: 0.5 * x)
+    kf.batch_filter(PROBLEM.zs, Fs=[F] * 5)
+    assert_close(pickle.loads(pickle.dumps(kf)).x, kf.x)
+
+
+@pytest.mark.parametrize(
+    ("N", "q", "options"),
+    [
+        (4, 0.03, {"sampling": "leading"}),
+        (4, 0.003, {"sampling": "leading", "projection": "covariance"}),
+        (2, 0.03, {"sampling": "leading", "projection": "covariance"}),
+        (16, 0.03, {"sampling": "leading", "inflation": 1.3}),
+        (20, 0.03, {"inflation": 1.2}),
+    ],
+)
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.filterwarnings("ignore::reducedkf.DivergenceWarning")
+def test_smoothing_lowers_the_error_on_lorenz(N, q, options, seed):
+    twin = lorenz_experiment(steps=120, rng=seed)
+    s = Subspace.from_snapshots(twin.snapshots(1200), energy=0.99)
+    kf = ReducedEnKF(
+        s.mean, s.covariance, 24, 1, N, twin.sensors.H, twin.model, subspace=s, rng=0, **options
+    )
+    kf.Q = q
+    means, covariances, _, _ = kf.batch_filter(twin.observations)
+    smoothed = kf.rts_smoother(means, covariances)[0]
+    assert np.linalg.norm((smoothed - twin.truth)[40:]) < np.linalg.norm((means - twin.truth)[40:])
