@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -86,24 +87,29 @@ def principal_components(sample: Sample, wanted: Wanted) -> Components:
     return Components(with_fixed_signs(basis), squares / degrees, total / degrees)
 
 
-def outside_variance(sample: Sample, rank: int, folds: int) -> np.ndarray:
-    """Each entry's mean squared distance from a subspace that has not seen its block of time."""
+def outside_variances(sample: Sample, ranks: list[int], folds: int) -> np.ndarray:
+    """Each entry's mean squared distance from a subspace that has not seen its block of time.
+
+    There is a row for each of the rising `ranks`.
+    """
     source, (count, size) = sample.source, sample.source.shape
     scale = np.ones(size) if sample.scale is None else sample.scale
-    squares = np.zeros(size)
+    squares = np.zeros((len(ranks), size))
     for fold in progress_bar(range(folds), show=sample.progress, label="Cross-validation"):
         held = slice(fold * count // folds, (fold + 1) * count // folds)
         others = count - (held.stop - held.start)
         shift = -sum(block.sum(axis=0) for block in _rows(source, held)) / others
         training = Sample(source, sample.scale, False, held, np.asarray(shift))
-        vectors, spectrum, _ = principal_components(training, Wanted(rank))
+        vectors, spectrum, _ = principal_components(training, Wanted(ranks[-1]))
         vectors *= scale[:, None]
         vectors /= np.sqrt(spectrum[: vectors.shape[1]])
         for block in _rows(source, held):
             block -= shift
             block *= scale
-            block -= (block @ vectors) @ vectors.T
-            squares += np.einsum("ij,ij->j", block, block)
+            scores = block @ vectors
+            for row, (start, stop) in enumerate(pairwise([0, *ranks])):
+                block -= scores[:, start:stop] @ vectors[:, start:stop].T
+                squares[row] += np.einsum("ij,ij->j", block, block)
     return squares / (count * scale**2)
 
 

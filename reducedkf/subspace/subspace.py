@@ -1,6 +1,7 @@
 """The fixed subspace that a reduced filter works in."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +17,13 @@ from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.eigen import leading_components
-from reducedkf.subspace.pca import Sample, outside_variance, principal_components
+from reducedkf.subspace.lower_ranks import LowerRanks, ranks_to_record
+from reducedkf.subspace.pca import Sample, outside_variances, principal_components
 from reducedkf.subspace.snapshots import Snapshots
 from reducedkf.typing import CovarianceLike, FilePath, MaybeNone
 
 _FORMAT_VERSION = 1
+_LOWER_MEMBERS = "lower_ranks", "lower_outside_variances"
 
 
 class Subspace(Shared, Versioned):
@@ -65,6 +68,7 @@ class Subspace(Shared, Versioned):
     _spectrum: np.ndarray | None
     _total: float | None
     _outside: np.ndarray | None
+    _lower: LowerRanks | None
 
     def __init__(self, basis: ArrayLike, mean: ArrayLike | None = None) -> None:
         self._own(np.array(real_array(basis, "basis"), order="C"), mean)
@@ -119,8 +123,13 @@ class Subspace(Shared, Versioned):
             )
         sample = Sample(source, None if weights is None else source.scale(weights), progress)
         found = _enough(principal_components(sample, wanted), wanted, "the snapshots hold")
-        outside = None if folds is None else outside_variance(sample, found.basis.shape[1], folds)
-        return cls._of(found.basis, source.mean, found.spectrum, found.total, outside, source.grid)
+        outside = lower = None
+        if folds is not None:
+            ranks = ranks_to_record(found.basis.shape[1])
+            variances = outside_variances(sample, ranks, folds)
+            outside, lower = variances[-1], LowerRanks(np.array(ranks), variances).below(ranks[-1])
+        notes = found.spectrum, found.total, outside
+        return cls._of(found.basis, source.mean, *notes, source.grid, lower=lower)
 
     @classmethod
     def from_covariance(
@@ -204,9 +213,14 @@ class Subspace(Shared, Versioned):
         """
         if whole_number(rank, "rank", 1) > self.rank:
             raise ValueError(f"rank must be at most this subspace's {self.rank}, got {rank}.")
-        basis, dropped = self.basis[:, :rank].copy(), row_squares(self.basis[:, rank:])
-        outside = None if self._outside is None else self._outside + dropped
-        return self._of(basis, self.mean, self._spectrum, self._total, outside, self.grid)
+        outside = lower = None
+        if self._lower is not None:
+            outside = self._lower.outside(rank, self.rank, self.outside_variance)
+            lower = self._lower.below(rank)
+        elif self._outside is not None:
+            outside = self._outside + row_squares(self.basis[:, rank:])
+        notes = self._spectrum, self._total, outside
+        return self._of(self.basis[:, :rank].copy(), self.mean, *notes, self.grid, lower=lower)
 
     def save(self, path: FilePath) -> None:
         """Write the subspace to an ``.npz`` file, atomically.
@@ -218,6 +232,7 @@ class Subspace(Shared, Versioned):
         """
         arrays = {"basis": self.basis, "mean": self.mean, "outside_variance": self._outside}
         members = arrays | {"spectrum": self._spectrum, "total_variance": self._total}
+        members |= dict(zip(_LOWER_MEMBERS, self._lower or (), strict=False))
         members |= grid_to_arrays(self.grid) if self.grid else {}
         present = {name: value for name, value in members.items() if value is not None}
         write_archive(path, "subspace", _FORMAT_VERSION, present)
@@ -241,7 +256,8 @@ class Subspace(Shared, Versioned):
             basis = np.ascontiguousarray(real_array(arrays["basis"], "basis"))
             notes = map(arrays.get, ("spectrum", "total_variance", "outside_variance"))
             grid = grid_from_arrays(arrays) if "grid" in arrays else None
-            return cls._of(basis, arrays["mean"], *notes, grid)
+            lower = [arrays[name] for name in _LOWER_MEMBERS] if "lower_ranks" in arrays else None
+            return cls._of(basis, arrays["mean"], *notes, grid, lower=lower)
         except KeyError as error:
             raise refusal(path, "subspace", f"it lacks {error}") from error
         except (TypeError, ValueError) as error:
@@ -265,6 +281,7 @@ class Subspace(Shared, Versioned):
             "spectrum": self._spectrum,
             "total": self._total,
             "outside": self._outside,
+            "lower": self._lower and tuple(self._lower),
             "grid": self.grid,
             "frame": self._frame,  # a filter in the same pickle shares this object
         }
@@ -281,10 +298,10 @@ class Subspace(Shared, Versioned):
         return digest.hexdigest()
 
     @classmethod
-    def _of(cls, *parts: Any) -> "Subspace":
+    def _of(cls, *parts: Any, lower: Sequence[np.ndarray] | None = None) -> "Subspace":
         """A subspace that takes over its basis, without a copy. Old pickles call this by name."""
         subspace = cls.__new__(cls)
-        subspace._own(*parts)
+        subspace._own(*parts, lower=lower)
         return subspace
 
     def _own(
@@ -296,6 +313,8 @@ class Subspace(Shared, Versioned):
         outside: Any = None,
         grid: Grid | None = None,
         frame: Frame | None = None,
+        *,
+        lower: Sequence[np.ndarray] | None = None,
     ) -> None:
         if basis.ndim != 2 or not basis.size:
             raise ValueError(
@@ -319,6 +338,8 @@ class Subspace(Shared, Versioned):
             spectrum = _vector(spectrum, max(np.size(spectrum), rank), "spectrum")
         if any(np.min(part) < 0 for part in (spectrum, total, outside) if part is not None):
             raise ValueError("The subspace's variances must not be negative.")
+        if lower and outside is None:
+            raise ValueError("lower_ranks must come with outside_variance, got none.")
         vars(self).update(
             basis=read_only(basis),
             mean=_vector(np.zeros(dim) if mean is None else mean, dim, "mean"),
@@ -329,6 +350,7 @@ class Subspace(Shared, Versioned):
             _spectrum=spectrum,
             _total=None if total is None else real_array(total, "total_variance").item(),
             _outside=None if outside is None else _vector(outside, dim, "outside_variance"),
+            _lower=LowerRanks.checked(lower[0], lower[1], dim, rank) if lower else None,
         )
 
 

@@ -1,5 +1,6 @@
 """PCA by every route, against a dense SVD."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -193,3 +194,18 @@ GOOD = np.random.default_rng(0).normal(size=(8, 20))
 def test_bad_input(data, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Subspace.from_snapshots(data, **options)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_truncation_leaves_outside_what_a_lower_rank_does(weighted, tmp_path):
+    values = np.random.default_rng(0).normal(size=(60, 300)) / np.sqrt(1 + np.arange(300))
+    options = {"folds": 6, "weights": np.linspace(1, 5, 300) if weighted else None}
+    whole = Subspace.from_snapshots(values, 40, **options)
+    whole.save(tmp_path / "whole.npz")
+    loaded, unpickled = Subspace.load(tmp_path / "whole.npz"), pickle.loads(pickle.dumps(whole))
+    for rank, tolerance in ((1, 1e-9), (3, 1e-9), (20, 0.25), (40, 1e-9)):
+        expected = Subspace.from_snapshots(values, rank, **options).outside_variance
+        for each in (whole, loaded, unpickled, whole.truncate(max(rank, 21))):
+            outside = each.truncate(rank).outside_variance
+            assert_allclose(outside, expected, rtol=tolerance)
+            assert_allclose(outside.sum(), expected.sum(), rtol=0.02)
