@@ -1,6 +1,8 @@
 """The leading eigenvectors of a covariance, whatever its form."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,17 @@ from reducedkf.subspace.components import Components, Wanted, with_fixed_signs
 from reducedkf.subspace.krylov import Eigenpairs, dense_eigenpairs, leading_eigenpairs
 from reducedkf.warn import warn
 
+Product = Callable[[np.ndarray], np.ndarray]
+
 _DENSE_SIDE = 1000
+# Up to this side, finding all eigenvectors beats iterating for more than a tenth of them.
+_LARGEST_DENSE_SIDE = 5000
+# The most eigenvectors that energy= iterates for: on any spectrum, and on a flat one.
+_MOST_VECTORS, _MOST_FLAT_VECTORS = 2500, 500
+# This many products give the eigenvalues well enough to tell how many more it will take.
+_SCOUTING_PRODUCTS = 6
+# The most that rows x vectors^2 x products may come to on a flat spectrum.
+_FLAT_WORK = 5 * 10**9
 _TOLERANCE, _MOST_PRODUCTS = 1e-8, 300
 # What rounding may leave of asymmetry or of a negative eigenvalue, even in float32.
 _FORGIVEN = 1e-5
@@ -32,8 +44,12 @@ def leading_components(value: Any, wanted: Wanted) -> tuple[Components, np.ndarr
     if isinstance(value, LinearOperator):
         operator = as_operator(value, size, size, "covariance")
         if size > _DENSE_SIDE:
+            if wanted.rank is None:
+                raise ValueError(
+                    "energy= needs the trace, which a LinearOperator lacks. Give rank=."
+                )
             precision = 1e-8 if value.dtype == np.float32 else EPS
-            pairs = _iterate(_probed(operator, wanted), size, wanted, math.nan, precision)
+            pairs = _iterate(_probed(operator), size, wanted.rank, precision)
             return _components(pairs), None
         value = operator.toarray()
     covariance = as_covariance(value, size, "covariance")
@@ -43,8 +59,10 @@ def leading_components(value: Any, wanted: Wanted) -> tuple[Components, np.ndarr
         values, vectors = _largest_variances(variances, wanted)
     elif size <= max(_DENSE_SIDE, 4 * (wanted.rank or 0)):
         values, vectors = _dense(covariance, wanted, total)
+    elif wanted.rank is None:
+        values, vectors = _by_energy(covariance, wanted, total)
     else:
-        values, vectors = _iterate(covariance.apply, size, wanted, total)
+        values, vectors = _iterate(covariance.apply, size, wanted.rank)
     rank = wanted.among(values, total) or len(values)
     return _components((values, vectors[:, :rank]), total), variances
 
@@ -79,28 +97,80 @@ def _dense(covariance: Covariance, wanted: Wanted, total: float) -> tuple[np.nda
 
 
 def _iterate(
-    apply: Any, size: int, wanted: Wanted, total: float, precision: float = EPS
+    apply: Product, size: int, count: int, precision: float = EPS
 ) -> tuple[np.ndarray, np.ndarray]:
-    count = 0
+    pairs = leading_eigenpairs(apply, size, count, _TOLERANCE, _MOST_PRODUCTS, precision)
+    return _accepted(pairs)
+
+
+def _by_energy(
+    covariance: Covariance, wanted: Wanted, total: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ever more eigenpairs until they hold the energy, unless that proves out of reach."""
+    size, count = len(covariance), 0
+    solve = partial(leading_eigenpairs, covariance.apply, size)
     while True:
         count = wanted.next_count(count, size)
-        pairs = leading_eigenpairs(apply, size, count, _TOLERANCE, _MOST_PRODUCTS, precision)
-        values, vectors = _resolved(pairs)
+        pairs = solve(count, _TOLERANCE, min(_SCOUTING_PRODUCTS, _MOST_PRODUCTS))
+        needed = _fewest_needed(pairs, wanted.energy * total)
+        if needed > count:
+            if size <= min(_LARGEST_DENSE_SIDE, 10 * needed):
+                return _dense(covariance, wanted, total)
+            _require_within_reach(needed, pairs.values, wanted.energy, total)
+        # A falling spectrum's rough values may have overstated the need.
+        margin = 1 if _is_flat(pairs.values) else 2
+        if needed > margin * count and count < size:
+            continue
+        if not pairs.converged:
+            pairs = solve(count, _TOLERANCE, _worthwhile_products(pairs.values, size))
+        values = _resolved(pairs)[0]
         if wanted.among(values, total) or count == size or len(values) < count:
-            break
+            return _accepted(pairs)
+
+
+def _fewest_needed(pairs: Eigenpairs, variance: float) -> int:
+    """How many eigenvalues would add up to `variance` if no later one fell below the last."""
+    values = _resolved(pairs)[0]
+    if len(values) < len(pairs.values):  # there are no more
+        return len(values)
+    return len(values) + math.ceil(max(variance - values.sum(), 0.0) / values[-1])
+
+
+def _is_flat(values: np.ndarray) -> bool:
+    return bool(values[-1] > 0.9 * values[len(values) // 2])
+
+
+def _worthwhile_products(values: np.ndarray, size: int) -> int:
+    """On a flat spectrum the vectors hardly converge, and more products add no energy."""
+    if not _is_flat(values):
+        return _MOST_PRODUCTS
+    affordable = _FLAT_WORK // (size * len(values) ** 2)
+    return min(max(affordable, _SCOUTING_PRODUCTS), _MOST_PRODUCTS)
+
+
+def _require_within_reach(needed: int, values: np.ndarray, energy: float, total: float) -> None:
+    if needed > (_MOST_FLAT_VECTORS if _is_flat(values) else _MOST_VECTORS):
+        raise ValueError(
+            f"energy={energy:g} must be within reach of a low rank, got a spectrum so flat that it "
+            f"takes about {needed:,} eigenvectors or more: the leading {len(values)} hold "
+            f"{values.sum() / total:.2%} of the variance. Give rank=, lower the energy, or take "
+            "uncorrelated noise out of the covariance."
+        )
+
+
+def _accepted(pairs: Eigenpairs) -> tuple[np.ndarray, np.ndarray]:
+    """`_resolved`, with a warning if the iteration was cut short."""
     if not pairs.converged:
         warn(
-            f"The leading {count} eigenvectors did not converge in {_MOST_PRODUCTS} products. The "
-            "spectrum is nearly flat there, so no subspace of that rank stands out.",
+            f"The leading {len(pairs.values)} eigenvectors did not converge. The spectrum is "
+            "nearly flat there, so no subspace of that rank stands out.",
             RuntimeWarning,
         )
-    return values, vectors
+    return _resolved(pairs)
 
 
-def _probed(operator: Operator, wanted: Wanted) -> Any:
+def _probed(operator: Operator) -> Product:
     """The operator's product, once a few random vectors have found nothing wrong with it."""
-    if wanted.rank is None:
-        raise ValueError("energy= needs the trace, which a LinearOperator lacks. Give rank=.")
     probes = np.random.default_rng(0).standard_normal((operator.shape[0], 4))
     probes = np.linalg.qr(np.hstack([probes, operator.dot(probes)]))[0]
     small = probes.T @ operator.dot(probes)
@@ -110,4 +180,4 @@ def _probed(operator: Operator, wanted: Wanted) -> Any:
             "covariance must be symmetric and positive semi-definite, got an operator that is "
             "not. Check its matvec."
         )
-    return operator.dot
+    return operator.evaluate

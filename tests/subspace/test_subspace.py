@@ -254,3 +254,19 @@ def test_a_cut_or_flipped_byte_is_refused_or_harmless(tmp_path):
         except ValueError:
             continue
         assert_same(loaded, subspace, 0)
+
+
+def nearly_white(size):
+    return sparse.diags([0.01, 1.0, 0.01], [-1, 0, 1], shape=(size, size))
+
+
+def test_energy_on_a_flat_spectrum_is_found_densely(monkeypatch):
+    monkeypatch.setattr(eigen, "_DENSE_SIDE", 0)
+    monkeypatch.setattr(eigen, "_MOST_PRODUCTS", 10)  # too few for the iteration
+    held = np.cumsum(np.linalg.eigvalsh(nearly_white(400).toarray())[::-1]) / 400
+    assert Subspace.from_covariance(nearly_white(400), energy=0.2).rank == np.argmax(held > 0.2) + 1
+
+
+def test_energy_on_a_large_flat_spectrum_is_refused():
+    with pytest.raises(ValueError, match=r"so flat.*about 5,\d\d\d.*rank="):
+        Subspace.from_covariance(nearly_white(6000), energy=0.9)
