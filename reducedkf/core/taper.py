@@ -1,14 +1,19 @@
 """Gaspari-Cohn tapering, the paper's baseline for the full-space ensemble filter."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.geometry import distances, locations, rolled_up
-from reducedkf.linalg.limit import require_room
+from reducedkf.linalg.limit import require_memory
 from reducedkf.pickles import Versioned
 from reducedkf.typing import Period
+
+# How many arrays of the taper's size `_fade` holds at once.
+_WORK_ARRAYS = 6
 
 
 class GaspariCohn(Shared, Versioned):
@@ -49,7 +54,9 @@ class GaspariCohn(Shared, Versioned):
         if not cutoff > 0:
             raise ValueError(f"cutoff must be positive, got {cutoff}.")
         points, sensors = rolled_up(points, period), rolled_up(sensors, period)
-        require_room((len(points), len(sensors)), "The taper", "Use a subspace in its place.")
+        largest = max(len(points), len(sensors)), len(sensors)
+        cheap_way = "Use a subspace in its place."
+        require_memory(largest, "The taper", cheap_way, peak=_WORK_ARRAYS * math.prod(largest))
         self.cutoff = cutoff
         self._cross = read_only(_fade(distances(points, sensors) / cutoff))
         self._among = read_only(_fade(distances(sensors, sensors) / cutoff))

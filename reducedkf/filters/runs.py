@@ -45,6 +45,7 @@ def run_filter(
     matrices, controls = _sequences(per_step, count), _sequences({"u": us}, count)
     us = controls.get("u", [None] * count)
     x, display = kf._like_x(kf._checked()[0]), kf._engine.display
+    display.require_room_for_run(count, len(x), histories=2)
     means = {phase: np.empty((count, *x.shape)) for phase in ("predict", "update")}
     covariances = {phase: display.history(count, len(x)) for phase in means}
 
@@ -93,6 +94,7 @@ def run_smoother(
         )
     if len(Ps) != count:
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
+    kf._engine.display.require_room_for_run(count, size, histories=3)
     xs = means.reshape(count, size).copy()
     matrices, last_read = _retraced(kf._last_run, xs, _sequences(per_step | {"u": us}, count))
     us = matrices.pop("u", [None] * count)

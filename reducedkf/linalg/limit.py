@@ -1,11 +1,18 @@
-"""The limit on turning a structured matrix dense."""
+"""The limit on the size of dense arrays."""
 
 import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_limit: float = 2**30
+from reducedkf.linalg.machine import machine_memory
+
+
+class _Unset(int):
+    """The limit that nobody has set. Its type tells it from the same number set by the user."""
+
+
+_limit: float = _Unset(2**30)
 
 
 class DenseLimitError(MemoryError, ValueError):
@@ -18,13 +25,14 @@ def set_dense_limit(nbytes: float) -> float:
     Parameters
     ----------
     nbytes : float
-        The size in bytes. It starts at 2**30, a square of 11,585 rows. ``math.inf`` lifts the
-        limit.
+        The size in bytes. ``math.inf`` lifts the limit. Until it is set, the limit is 2**30, a
+        square of 11,585 rows; but a run's history, an exact kernel and a taper may fill the
+        machine's memory.
 
     Returns
     -------
     float
-        The limit before this call.
+        The limit before this call. Passing it back restores that, the default included.
     """
     global _limit
     if not isinstance(nbytes, numbers.Real) or not float(nbytes) >= 0:
@@ -62,4 +70,20 @@ def require_room(shape: tuple[int, ...], what: str, alternative: str) -> None:
             f"{what} of shape {shape} would take {nbytes:,} bytes as a dense array, over the "
             f"limit of {_limit:,.0f}. {alternative} Or raise the limit with "
             "reducedkf.set_dense_limit(nbytes)."
+        )
+
+
+def require_memory(shape: tuple[int, ...], what: str, alternative: str, *, peak: int) -> None:
+    """`require_room` for an array that was asked for outright, and so may fill the machine.
+
+    A limit that the user set applies to `shape`. Otherwise the memory must hold `peak` float64
+    entries, which is all that the work needs at one time.
+    """
+    if not isinstance(_limit, _Unset):
+        require_room(shape, what, alternative)
+    elif 8 * peak > machine_memory():
+        raise DenseLimitError(
+            f"{what} of shape {shape} would need {8 * peak:,} bytes in all, over the "
+            f"{machine_memory():,.0f} bytes of memory here. {alternative} Or lift the limit with "
+            "reducedkf.set_dense_limit(math.inf)."
         )

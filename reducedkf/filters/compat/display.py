@@ -10,10 +10,12 @@ from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.fingerprint import LARGE, covariance_fingerprint
 from reducedkf.linalg.frame import Frame, IdentityFrame
-from reducedkf.linalg.limit import require_room
+from reducedkf.linalg.limit import require_memory, require_room
 from reducedkf.linalg.projected import ProjectedCovariance, SubspaceMap
 from reducedkf.linalg.sequence import MatrixSequence
 from reducedkf.pickles import Versioned
+
+_SHORTER_RUN = "Call predict and update in a loop and keep only what you need, or run it in pieces."
 
 
 class Shown(Versioned):
@@ -83,6 +85,12 @@ class ArrayDisplay:
             return core
         return SubspaceMap(self._basis, core).toarray()
 
+    def require_room_for_run(self, steps: int, size: int, histories: int) -> None:
+        """Refuse a run that cannot hold its means and this many `history` results."""
+        cheap_ways = f"Give the filter a low-rank subspace=. {_SHORTER_RUN}"
+        peak = steps * size * (2 + histories * size)
+        require_memory((steps, size, size), "A run's covariances", cheap_ways, peak=peak)
+
     def history(self, steps: int, size: int) -> np.ndarray:
         """A d x d matrix of zeros for each step, to be replaced through `store`."""
         return np.zeros((steps, size, size))
@@ -117,6 +125,10 @@ class LightDisplay:
 
     def lift(self, core: np.ndarray) -> SubspaceMap:
         return SubspaceMap(self._basis, core)
+
+    def require_room_for_run(self, steps: int, size: int, histories: int) -> None:
+        peak = steps * (2 * size + histories * self._basis.root.size)
+        require_memory((steps, size), "A run's means", _SHORTER_RUN, peak=peak)
 
     def history(self, steps: int, size: int) -> MatrixSequence:
         zero = self.lift(np.zeros(self._basis.root.shape))

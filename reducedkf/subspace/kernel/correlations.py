@@ -9,11 +9,16 @@ from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.covariance import Covariance, DenseCovariance
 from reducedkf.linalg.factor import row_blocks, row_squares
 from reducedkf.linalg.geometry import distances
+from reducedkf.linalg.limit import require_memory
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.subspace.krylov import dense_eigenpairs
 
 # From distance / length to the correlation, and to its derivative in log length.
 Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# How many square arrays it takes at once to build a kernel's matrix and factorise it.
+_WORK_ARRAYS = 4
+_CHEAP_WAYS = "Give fit_kernel fewer landmarks= than that, or use fit_gmrf, which is sparse."
 
 
 def _squared_exponential(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,6 +61,8 @@ def exact_covariance(
     kernel: Kernel, points: np.ndarray, deviations: np.ndarray, ratio: float
 ) -> Covariance:
     """D (correlation + ratio I) D, for points in units of the length and D = diag(deviations)."""
+    size = len(points)
+    require_memory((size, size), "The exact kernel", _CHEAP_WAYS, peak=_WORK_ARRAYS * size**2)
     matrix = kernel(distances(points, points))[0] + ratio * np.eye(len(points))
     return DenseCovariance(np.outer(deviations, deviations) * matrix)
 
@@ -67,6 +74,8 @@ def landmark_covariance(
 
     The variances stay exact. Also returns the fraction of the kernel's variance explained.
     """
+    peak = count * max(_WORK_ARRAYS * count, len(points))
+    require_memory((count, count), "The landmarks' kernel", _CHEAP_WAYS, peak=peak)
     landmarks = points[_far_apart(points, count)]
     values, vectors, _ = dense_eigenpairs(kernel(distances(landmarks, landmarks))[0])
     kept = values > 1e-12 * values[0]
