@@ -72,7 +72,7 @@ class Measurement:
     def residuals(self, states: np.ndarray) -> np.ndarray:
         """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""
         if is_matrix(self.h):
-            predicted = as_operator(self.h, None, states.shape[1], self.name).dot(states.T).T
+            predicted = as_operator(self.h, None, states.shape[1], self.name).evaluate(states.T).T
         else:
             predicted = self._map(states)
         if self.subtract is np.subtract:

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.core import analysis, dense
 from reducedkf.core.analysis import Readings
@@ -86,6 +87,8 @@ class DenseEngine(Engine):
         return self.cache.F.get(F, size, "F")
 
     def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
+        if isinstance(H, LinearOperator):  # only a product with x shows if it is linear there
+            return as_operator(H, None, size, name)
         return self.cache.H.get(H, size, name)
 
     def projection(self, Q: CovarianceLike, size: int) -> dense.NoProjection:

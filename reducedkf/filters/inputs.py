@@ -16,7 +16,7 @@ def is_vector(array: np.ndarray) -> bool:
 
 def read_state(x: Any, size: int, name: str = "x") -> tuple[np.ndarray, tuple[int, ...]]:
     """x as a flat array, perhaps a view, and its shape. `size` serves the error only."""
-    if type(x) is not np.ndarray or x.dtype is not FLOAT:
+    if type(x) is not np.ndarray or x.dtype != FLOAT:
         x = real_array(x, name)
     shape = x.shape
     if len(shape) != 1:
@@ -36,7 +36,7 @@ def wrong_state(shape: tuple[int, ...], size: int, name: str = "x") -> ValueErro
 
 def read_readings(z: Any, name: str = "z") -> tuple[np.ndarray, np.ndarray | None]:
     """z as a new flat array with NaN in its gaps; and the indices present, or None for all."""
-    if type(z) is not np.ndarray or z.dtype is not FLOAT:
+    if type(z) is not np.ndarray or z.dtype != FLOAT:
         z = real_array(_without_gaps(z), name)
     if z.ndim > 1 and not is_vector(z):
         raise ValueError(
@@ -80,7 +80,7 @@ def control_effect(B: Any, u: Any, size: int) -> np.ndarray | None:
     u = require_finite(real_array(u, "u"), "u")
     if not is_vector(u):
         raise ValueError(f"u must be a number, or flat, a row or a column, got shape {u.shape}.")
-    return as_operator(B, size, u.size, f"B, for a u of shape {u.shape},").dot(u.ravel())
+    return as_operator(B, size, u.size, f"B, for a u of shape {u.shape},").evaluate(u.ravel())
 
 
 def read_gate(gate: Any) -> float:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dasum, ddot, dgemm, dgemv, dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
+from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.callbacks.maps import one_output, require_finite_output
 from reducedkf.callbacks.measurement import require_count, require_jacobian
@@ -51,7 +52,7 @@ def ready(kf: Any) -> int:
 
 def readings(z: Any) -> np.ndarray | None:
     """A flat copy of z, if it is a short vector of floats with no gaps."""
-    if type(z) is not _array or z.dtype is not FLOAT:
+    if type(z) is not _array or z.dtype != FLOAT:
         return np.array([z]) if isinstance(z, float) and isfinite(z) else None
     return z.copy().ravel() if z.shape in _VECTOR_SHAPES and isfinite(dasum(z)) else None
 
@@ -77,7 +78,7 @@ def predict(kf: Any, F: Any, Q: Any) -> bool:
 def update(kf: Any, z: Any, H: Any, R: Any) -> bool:
     """Take in linear readings, or return False."""
     d = ready(kf)
-    if not d or kf._built_with_gate or (z := readings(z)) is None:
+    if not d or kf._built_with_gate or isinstance(H, LinearOperator) or (z := readings(z)) is None:
         return False
     H = kf._engine.cache.H.get(H, d, "H")
     return len(H) == len(z) and _correct(kf, z, dgemv(-1.0, H, kf.x, 1.0, z), H, R)

@@ -24,7 +24,7 @@ def is_number(value: Any) -> bool:
 
 def real_array(value: Any, name: str) -> np.ndarray:
     """`value` as a plain float64 array, without a copy if it is one. Masked entries become NaN."""
-    if type(value) is np.ndarray and value.dtype is FLOAT:
+    if type(value) is np.ndarray and value.dtype == FLOAT:
         return value
     if value is None:
         raise TypeError(f"{name} must hold real numbers, got None.")

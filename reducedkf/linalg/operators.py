@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from reducedkf.linalg.black_box import BlackBox
 from reducedkf.linalg.checks import all_finite, real_array, require_finite, require_real
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.fingerprint import random_weights
@@ -22,8 +23,17 @@ class Operator:
 
     def dot(self, block: np.ndarray) -> np.ndarray:
         """The product with a finite (n,) or (n, k) block, as a new, finite array."""
+        if not isinstance(self.matrix, LinearOperator):
+            return self.evaluate(block)
         with np.errstate(all="ignore"):
-            product = self._multiply(block)
+            return self._finite(BlackBox(self.matrix, self.name).linear_product(block))
+
+    def evaluate(self, block: np.ndarray) -> np.ndarray:
+        """`dot`, for uses that hold whether or not a LinearOperator is truly linear."""
+        with np.errstate(all="ignore"):
+            return self._finite(self._multiply(block))
+
+    def _finite(self, product: np.ndarray) -> np.ndarray:
         if not all_finite(product):
             self.require_finite_entries()
             raise ValueError(
@@ -60,13 +70,13 @@ class Operator:
             return pick @ self.matrix
 
         def product(block: np.ndarray) -> np.ndarray:
-            return pick @ self.dot(block)
+            return pick @ self.evaluate(block)
 
         return LinearOperator((len(indices), self.shape[1]), product, matmat=product, dtype=float)
 
     def is_zero(self) -> bool:
         """Whether every entry is zero, judged by one product with a random vector."""
-        return not self.dot(random_weights(self.shape[1])).any()
+        return not self.evaluate(random_weights(self.shape[1])).any()
 
     def blocks(self, vectors: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The product with (n, k) vectors, as (rows, block) pieces that stay in cache."""
@@ -80,18 +90,10 @@ class Operator:
     def _multiply(self, block: np.ndarray) -> np.ndarray:
         if isinstance(self.matrix, float):
             return self.matrix * block
-        if not isinstance(self.matrix, LinearOperator):
-            # A COO array with one row returns a bare number.
-            return np.atleast_1d(np.asarray(self.matrix @ block, dtype=float))
-        # The user's code may overwrite its argument, or hand back a buffer that it reuses.
-        product = real_array(self.matrix @ block.copy(), f"A product with {self.name}")
-        expected = (self.shape[0], *block.shape[1:])
-        if product.shape != expected:
-            raise ValueError(
-                f"A product with {self.name} must have shape {expected}, got {product.shape}. "
-                "Check its matvec and matmat."
-            )
-        return product.copy()
+        if isinstance(self.matrix, LinearOperator):
+            return BlackBox(self.matrix, self.name).evaluate(block)
+        # A COO array with one row returns a bare number.
+        return np.atleast_1d(np.asarray(self.matrix @ block, dtype=float))
 
 
 def as_operator(value: Any, rows: int | None, columns: int, name: str) -> Operator:

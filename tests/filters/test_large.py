@@ -98,7 +98,8 @@ def test_a_constant_f_is_reduced_once():
     kf = problem.kf()
     kf.F = LinearOperator((7, 7), product, matmat=product, dtype=float)
     kf.batch_filter(problem.zs)
-    assert sum(columns) == 5 + 2 * len(problem.zs)
+    checks_of_linearity = sum(columns) - (5 + 2 * len(problem.zs))
+    assert 1 <= checks_of_linearity <= 3
 
 
 @pytest.mark.parametrize("d", [6, 300])

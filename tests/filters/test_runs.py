@@ -1,5 +1,6 @@
 """`batch_filter` and `rts_smoother`, against the joint Gaussian solved densely."""
 
+import pickle
 import subprocess
 import sys
 
@@ -25,7 +26,7 @@ from oracles import (
     snapshot,
 )
 
-from reducedkf import ReducedEKF
+from reducedkf import ReducedEKF, ReducedKalmanFilter
 
 PROBLEM = Problem.random(0, 5, 2, 3, steps=5)
 
@@ -232,3 +233,12 @@ def test_100_000_ill_conditioned_steps_stay_positive(rank):
         P = np.asarray(kf.P)
         scale = np.sqrt(P.diagonal())
         assert np.linalg.eigvalsh(P / scale / scale[:, None])[0] > -1e-12
+
+
+def test_pickled_arrays_give_the_same_bits():
+    zs, means = np.random.default_rng(0).normal(size=(40, 2)), []
+    for readings in (zs, pickle.loads(pickle.dumps(zs))):
+        kf = ReducedKalmanFilter(2, 2)
+        kf.F, kf.H = np.array([[1, 0.1], [0, 1]]), np.eye(2)
+        means.append(kf.batch_filter(readings)[0])
+    assert np.array_equal(*means)
