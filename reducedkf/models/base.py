@@ -36,9 +36,10 @@ class BatchedModel:
     @property
     def backend(self) -> Literal["numpy", "numba"]:
         """The kernels in use, ``"numpy"`` or ``"numba"``."""
-        if self._backend != "auto":
-            return self._backend
-        return "numba" if _has_numba() else "numpy"
+        if self._backend == "numpy" or (self._backend == "auto" and not _has_numba()):
+            return "numpy"
+        # With NUMBA_DISABLE_JIT the kernels cannot run: their vector type exists only compiled.
+        return "numpy" if importlib.import_module("numba").config.DISABLE_JIT else "numba"
 
     def step(self, states: ArrayLike) -> np.ndarray:
         """Advance states by one filter step.

@@ -31,7 +31,7 @@ class Lorenz2(BatchedModel):
     substeps : int
         The number of those in one call of `step`.
     backend : {"auto", "numpy", "numba"}
-        "auto" takes the compiled kernels if Numba is installed.
+        "auto" takes the compiled kernels if Numba is installed. NUMBA_DISABLE_JIT=1 means NumPy.
 
     Examples
     --------

@@ -37,7 +37,7 @@ class TwoLayerQG(BatchedModel):
         The fixed potential vorticity by layer and wall (south, north), such as another model's
         `wall_q`. By default it is extrapolated from the initial state.
     backend : {"auto", "numpy", "numba"}
-        "auto" takes the compiled kernels if Numba is installed.
+        "auto" takes the compiled kernels if Numba is installed. NUMBA_DISABLE_JIT=1 means NumPy.
 
     Examples
     --------

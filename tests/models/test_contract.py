@@ -1,6 +1,7 @@
 """What both models promise, on both backends."""
 
 import copy
+import os
 import pickle
 import subprocess
 import sys
@@ -107,3 +108,17 @@ Lorenz2(backend="numba")
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "numpy (240,)"
     assert "pip install numba" in done.stderr
+
+
+def test_the_models_run_with_numba_switched_off():
+    code = """
+import numpy as np
+from reducedkf.models import Lorenz2, TwoLayerQG
+for backend in ("auto", "numba"):
+    for model in (Lorenz2(backend=backend), TwoLayerQG(backend=backend)):
+        assert model.backend == "numpy"
+        model.tangent(model.step(np.ones(model.dim)), np.ones((1, model.dim)))
+"""
+    pytest.importorskip("numba")
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
