@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from reducedkf.callbacks.differences import differences
+from reducedkf.callbacks.failures import blame_row, naming_the_member
 from reducedkf.callbacks.workers import Workers
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
@@ -78,7 +79,8 @@ class StateMap:
         self, x: np.ndarray, vectors: np.ndarray, offsets: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """f(x), and the columns f(x + v) - f(x) for the columns v of ``vectors @ offsets``."""
-        return self._secants(x, np.vstack([np.zeros(len(offsets)), offsets.T]).dot(vectors.T))
+        with naming_the_member(mean_first=True):
+            return self._secants(x, np.vstack([np.zeros(len(offsets)), offsets.T]).dot(vectors.T))
 
     def _secants(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`around`, in one call, for rows of deviations that start with a zero row. Spoils them."""
@@ -113,7 +115,7 @@ class StateMap:
 def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
     """What a one-state function returned, as a flat vector."""
     vector = value
-    if type(value) is not np.ndarray or value.dtype is not FLOAT:
+    if type(value) is not np.ndarray or value.dtype != FLOAT:
         vector = real_array(_returned(value, name), f"The result of {name}")
     if (vector.ndim > 1 and vector.size not in vector.shape) or size not in (None, vector.size):
         expected = "a vector" if size is None else f"{size} values"
@@ -124,10 +126,13 @@ def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
 def require_finite_output(outputs: np.ndarray, name: str) -> np.ndarray:
     """Return `outputs`, or blame the function that made them."""
     if not all_finite(outputs):
-        raise NonFiniteOutput(
+        error = NonFiniteOutput(
             f"{name} must return finite values, got NaN or infinity. Check it, and whether the "
             "estimate or its spread has left the range where it is stable."
         )
+        if outputs.ndim == 2:
+            blame_row(error, int(np.isfinite(outputs).all(axis=1).argmin()))
+        raise error
     return outputs
 
 
@@ -156,11 +161,16 @@ def _row_by_row(
     size: int | None,
     states: np.ndarray,
 ) -> np.ndarray:
-    first = one_output(function(states[0], *args), name, size)
-    outputs = np.empty((len(states), len(first)))
-    outputs[0] = first
-    for index in range(1, len(states)):
-        outputs[index] = one_output(function(states[index], *args), name, len(first))
+    index = 0
+    try:
+        first = one_output(function(states[0], *args), name, size)
+        outputs = np.empty((len(states), len(first)))
+        outputs[0] = first
+        for index in range(1, len(states)):
+            outputs[index] = one_output(function(states[index], *args), name, len(first))
+    except Exception as error:
+        blame_row(error, index)
+        raise
     return outputs
 
 

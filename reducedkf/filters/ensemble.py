@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reducedkf.callbacks.failures import naming_the_member
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.algorithms import ensemble_forecast, given_forecast, leading_forecast
@@ -311,7 +312,8 @@ class ReducedEnKF(NonlinearFilter):
         """The textbook forecast, in which each member gets model noise of its own."""
         Q = self._engine.projection(self.Q, states.shape[1]).Q
         noise = Q.sample(settings.generator, len(states))
-        sigmas = inflated(model(states.copy()), settings.inflation) + noise
+        with naming_the_member():
+            sigmas = inflated(model(states.copy()), settings.inflation) + noise
         x, shown, members = FullMembers.summarised(sigmas, self._engine)
         self._commit("prior", x, shown, _members=members)
 
@@ -321,9 +323,10 @@ class ReducedEnKF(NonlinearFilter):
         """The textbook update, in which each member sees the readings with noise of its own."""
         engine, z = self._engine, measurement.z
         if whole_number(iterations, "iterations", 1) == 1:
-            residuals, reported = measurement.residuals(states.copy()), measurement.present
+            with naming_the_member():
+                residuals = measurement.residuals(states.copy())
             probe = partial(_sample_innovation, states, residuals, measurement)
-            present, gated = self._through_gate(z, reported, probe)
+            present, gated = self._through_gate(z, measurement.present, probe)
             if gated:
                 measurement = measurement.of_sensors(present)
                 residuals = measurement.residuals(states.copy())

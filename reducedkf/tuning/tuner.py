@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.callbacks.workers import Workers
+from reducedkf.callbacks.workers import Workers, submit_afresh
 from reducedkf.filters.base import Filter
 from reducedkf.filters.watchdog import muted
 from reducedkf.linalg.checks import real_array, whole_number
@@ -194,7 +194,7 @@ class _Runner:
         if self.executor is None:
             yield from (_trial(self.build, self.replay, params) for params in batch)
             return
-        futures = [self.executor.submit(_trial, self.build, self.replay, p) for p in batch]
+        futures = [submit_afresh(self.executor, _trial, self.build, self.replay, p) for p in batch]
         try:
             yield from (future.result() for future in futures)
         except BaseException:

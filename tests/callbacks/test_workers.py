@@ -5,15 +5,32 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
+import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from oracles import assert_unchanged, snapshot
-from remote_models import Failing, Fatal, Swirl, SwirlWithTangent, swirl
+from remote_models import (
+    Caching,
+    Clock,
+    Failing,
+    Fatal,
+    Forced,
+    Noisy,
+    Swirl,
+    SwirlWithTangent,
+    globally_noisy,
+    nan_at,
+    raises_at,
+    small_filter,
+    swirl,
+)
 
-from reducedkf import ReducedEKF, ReducedEnKF, Subspace
+from reducedkf import ReducedEKF, ReducedEnKF, Subspace, tune
 
 D = 40
 SUBSPACE = Subspace(np.random.default_rng(0).normal(size=(D, 7)))
@@ -111,3 +128,97 @@ def test_copies_share_the_executor_and_pickles_drop_it():
         kf = build("random", pool)
         assert copy.deepcopy(kf).executor is pool
         assert pickle.loads(pickle.dumps(kf)).executor is None
+
+
+@pytest.mark.parametrize("kind", ["random", "leading", "full"])
+@pytest.mark.parametrize("failing", [nan_at, raises_at])
+def test_the_member_that_failed_is_named(executor, kind, failing):
+    if failing is raises_at and sys.version_info < (3, 11):
+        pytest.skip("exceptions take no notes")
+    for where in (None, executor):
+        kf = build(kind, where)
+        kf.fx = partial(failing, kf.sigmas[4].copy())
+        with pytest.raises((ValueError, ArithmeticError), match="member 4,"):
+            kf.predict()
+
+
+def test_a_failure_at_the_mean_or_in_hx_is_placed_too():
+    kf = build("random", None)
+    kf.fx = partial(nan_at, kf.x)
+    with pytest.raises(ValueError, match="for the mean"):
+        kf.predict()
+    kf = build("full", None)
+    kf.hx = partial(nan_at, kf.sigmas[2].copy(), dt=1.0)
+    with pytest.raises(ValueError, match="member 2,"):
+        kf.update(np.ones(D))
+
+
+@pytest.mark.parametrize(
+    ("make", "sign"),
+    [(Clock, "Clock.t changes"), (Noisy, "other results"), (lambda: globally_noisy, "other res")],
+)
+def test_a_model_with_a_state_is_flagged_once(executor, make, sign):
+    with pytest.warns(RuntimeWarning, match=sign) as caught:
+        result(build("random", executor, make()))
+    assert len(caught) == 1
+
+
+def test_a_clock_in_a_closure_is_flagged():
+    now = 0.0
+
+    def model(x, dt):
+        nonlocal now
+        now += dt
+        return x + np.sin(now)
+
+    with ThreadPoolExecutor(2) as pool, pytest.warns(RuntimeWarning, match="now changes"):
+        build("full", pool, model).predict()
+
+
+def test_a_buffer_that_threads_fight_over_is_flagged():
+    buffer, both_written, raced = np.empty((3, D)), threading.Barrier(2), threading.Event()
+
+    class Racing:
+        def step(self, states):
+            buffer[:] = states
+            if not raced.is_set():
+                both_written.wait(10)
+                raced.set()
+            return buffer
+
+    with ThreadPoolExecutor(2) as pool, pytest.warns(RuntimeWarning, match="other results"):
+        build("full", pool, Racing()).predict()
+
+
+def test_a_cache_and_a_scratch_buffer_are_no_state(executor):
+    expected = result(build("random", None, Caching()))
+    assert np.array_equal(result(build("random", executor, Caching())), expected)
+
+
+def test_dask_forgets_results_and_errors(client, tmp_path):
+    path = tmp_path / "forcing.npy"
+    kf = build("full", client.get_executor(), Forced(path))
+    with pytest.raises(FileNotFoundError):
+        kf.predict()
+    first, second = copy.deepcopy(kf), copy.deepcopy(kf)
+    for each, forcing in ((first, 1.0), (second, 3.0)):
+        np.save(path, forcing)
+        each.predict()
+    assert np.allclose(second.x - first.x, 2.0)
+
+
+def test_no_two_tasks_look_alike():
+    """Dask would serve the second from the first, for as long as it remembers that."""
+    tasks = []
+
+    class Recording(Executor):
+        def submit(self, function, *args):
+            tasks.append(pickle.dumps((function, args)))
+            future = Future()
+            future.set_result(function(*args))
+            return future
+
+    for _ in range(2):
+        build("full", Recording()).predict()
+        tune(small_filter, np.ones(4), {"q": (1, 1)}, executor=Recording())
+    assert len(set(tasks)) == len(tasks)
