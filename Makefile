@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := $(wildcard reducedkf/compiled/*.pyx reducedkf/compiled/*.pxi)
 
 .PHONY: demo test test-slow lint bench clean
 
@@ -23,12 +24,12 @@ bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/peers.py
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist *.egg-info reducedkf/compiled/*.so reducedkf/compiled/kernels.c
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp file for each extra, so that each is installed once.
-$(VENV)/.%: setup.cfg | $(BIN)/python
+# One stamp file for each extra, so that each is installed once, and again after a kernel changes.
+$(VENV)/.%: setup.cfg pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

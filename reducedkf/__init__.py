@@ -4,6 +4,7 @@ Without a subspace, each filter is the textbook one that filterpy has. With one,
 Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
 """
 
+from reducedkf.compiled import is_compiled
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
@@ -54,6 +55,7 @@ __all__ = [
     "diagnose",
     "fit_gmrf",
     "fit_kernel",
+    "is_compiled",
     "set_dense_limit",
     "solve_static",
     "tune",

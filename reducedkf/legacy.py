@@ -11,16 +11,20 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from reducedkf.core.analysis import RidgeInnovation
+from reducedkf.core.innovation import WhitenedInnovation
 from reducedkf.core.posterior import Posterior
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.kalman_methods import DimensionError
 from reducedkf.filters.compat.record import InnovationMatrix, UpdateRecord
 from reducedkf.filters.engines import DenseEngine, ReducedEngine
 from reducedkf.filters.last_run import LastRun
-from reducedkf.filters.quick import QuickRecord
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.factor import invert_lower
+from reducedkf.linalg.frame import FULL_SPACE
 from reducedkf.linalg.structured import MatrixView
 from reducedkf.pickles import Versioned
 from reducedkf.static import StaticProblem
@@ -73,9 +77,17 @@ def _reduced_engine(state: State) -> ReducedEngine:
     return ReducedEngine(state["subspace"], state["_projection"], center)
 
 
-def _record(cls: type, state: State) -> object:
+def _record(state: State) -> object:
     names = {"frame": "basis", "observed": "present"}
-    return _filled(cls, {names.get(key, key): value for key, value in state.items()})
+    return _filled(UpdateRecord, {names.get(key, key): value for key, value in state.items()})
+
+
+def _quick_record(state: State) -> object:
+    """A small filter's record, which held the parts of its innovation."""
+    y, S, root, HP = state.pop("_parts")
+    whitener = invert_lower(np.tril(root))
+    innovation = WhitenedInnovation(y, S, whitener, whitener.dot(HP))
+    return _record(state | {"frame": FULL_SPACE, "observed": None, "innovation": innovation})
 
 
 def _last_run(state: State) -> LastRun:
@@ -124,9 +136,9 @@ _REPLACED: dict[str, dict[str, object]] = {
     "filters.history": {"_Controls": _converting(LastRun, _last_run)},
     "filters.kalman": {"DimensionError": DimensionError},
     "filters.measurement": {"Measurement": ReleasedMeasurement},
-    "filters.quick": {"_Readings": _converting(QuickRecord, partial(_record, QuickRecord))},
+    "filters.quick": {"_Readings": _converting(UpdateRecord, _quick_record)},
     "filters.readings": {
-        "Readings": _converting(UpdateRecord, partial(_record, UpdateRecord)),
+        "Readings": _converting(UpdateRecord, _record),
         "_padded_product": _padded_product,
         "_padded_diagonal": _Dropped,
     },

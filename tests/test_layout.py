@@ -19,7 +19,7 @@ ALLOWED = {
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},
     "models": BASICS | {"models"},
-    "filters": BASICS | {"core", "callbacks", "mcmc", "subspace", "filters"},
+    "filters": BASICS | {"core", "callbacks", "compiled", "mcmc", "subspace", "filters"},
     "tuning": BASICS | {"core", "callbacks", "filters", "tuning"},
 }
 

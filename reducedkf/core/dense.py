@@ -15,7 +15,6 @@ from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import (
     LARGE_SIDE,
     cholesky,
-    for_blas,
     invert_lower,
     lower_root,
     times_lower,
@@ -24,7 +23,7 @@ from reducedkf.linalg.frame import FULL_SPACE
 
 # An update that shrinks a variance by a factor s loses log10(s) digits to cancellation.
 PLAIN_SHARPNESS = 1e4
-_JOSEPH_SHARPNESS = 1e9
+JOSEPH_SHARPNESS = 1e9
 # A root is dropped once no variable is explained by the others to within this part of its variance.
 _WELL_CONDITIONED = 1e-6
 
@@ -33,7 +32,7 @@ class NoProjection:
     """Takes a projection's place when there is no subspace: it keeps all of B B' + Q."""
 
     def __init__(self, Q: Covariance) -> None:
-        self.Q, self.array = Q, for_blas(Q.toarray())
+        self.Q, self.array = Q, Q.toarray()
 
     def __call__(self, moved: Propagated) -> Forecast:
         images, mix = moved.images, moved.mix
@@ -74,7 +73,7 @@ class DenseNoise:
     """
 
     def __init__(self, R: Covariance) -> None:
-        self.R, self.array = R, for_blas(R.toarray())
+        self.R, self.array = R, R.toarray()
         root = None if R.singular else cholesky(self.array)
         self.weights = None if root is None else 1 / (len(R) * root.diagonal() ** 2)
 
@@ -95,7 +94,7 @@ def update(
     HP = H.dot(P)
     S = HP.dot(H.T) + R
     sharpness = weights.dot(S.diagonal())
-    root = cholesky(S) if sharpness < _JOSEPH_SHARPNESS else None
+    root = cholesky(S) if sharpness < JOSEPH_SHARPNESS else None
     if root is None:
         return None
     y, whitener = readings.residual(seen), invert_lower(root)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf import compiled
 from reducedkf.core.analysis import Update
 from reducedkf.core.gate import outliers
 from reducedkf.core.gaussian import Gaussian
@@ -31,6 +32,7 @@ from reducedkf.filters.randomness import generator
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.watchdog import Watchdog
 from reducedkf.linalg.checks import read_only, whole_number
+from reducedkf.linalg.factor import SMALL
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import FilePath, Seed
@@ -72,6 +74,9 @@ class Filter(Versioned):
     _properties: tuple[str, ...] = ()
     _origin: Origin | None = None
     _fell_back = False
+    # The largest d or m for a compiled step. Above it, SciPy's BLAS would start threads that
+    # compete with NumPy's.
+    _largest = SMALL
     # A program that does its own gating may use the name `gate`, so ours counts only on request.
     gate: Any = None
     _built_with_gate = False
@@ -226,6 +231,10 @@ class Filter(Versioned):
                 self._origin = None
             elif self._origin.edited():
                 self.P = self._origin.value
+        x, P, shown, kernels = self.x, self.P, self._shown, compiled.kernels
+        is_ours = kernels and shown and P is shown.P and type(P) is np.ndarray
+        if is_ours and kernels.is_estimate(x, P, shown.key, self.dim_x):
+            return x.ravel(), shown
         x, shape = read_state(self.x, self.dim_x)
         size = len(x)
         # A state may be resized without dim_x, but then P has to agree.

@@ -18,7 +18,6 @@ from reducedkf.core.projection import Projection, Split, projection_for, split_i
 from reducedkf.core.propagate import Images, Matrix, Product, whole
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
-from reducedkf.linalg.factor import for_blas
 from reducedkf.linalg.fingerprint import (
     LARGE,
     Same,
@@ -167,13 +166,13 @@ class _Entries:
 def _transition(F: Any, size: int, name: str) -> Matrix:
     operator = as_operator(F, size, size, name)
     if isinstance(operator.matrix, np.ndarray):
-        return for_blas(operator.toarray())
+        return operator.toarray()
     # A copy, since the memo may outlive this matrix's present entries.
     return as_operator(F.copy(), size, size, name) if sparse.issparse(F) else operator
 
 
 def _observation(H: object, size: int, name: str) -> np.ndarray:
-    return for_blas(as_operator(H, None, size, name).toarray())
+    return as_operator(H, None, size, name).toarray()
 
 
 def _no_projection(Q: object, size: int, name: str) -> NoProjection:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.algorithms import extended_forecast, kalman_forecast
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
-from reducedkf.filters import quick
+from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
@@ -105,8 +105,9 @@ class ReducedEKF(PredictXHook):
         if self._has_hook():
             with undone_on_failure(self, EDITABLE):
                 return self._commit_forecast(self._forecast(self._estimate(), u))
-        if u is NO_CONTROL and self.model is None and quick.predict(self, self.F, self.Q):
-            return None  # a small filter with no subspace has taken its short cut
+        control = None if u is NO_CONTROL else u
+        if self.model is None and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
+            return None  # that serves small filters with no subspace
         self._commit_forecast(self._forecast(self._estimate(), u))
 
     def update(
@@ -141,12 +142,21 @@ class ReducedEKF(PredictXHook):
             ends at the posterior's mode.
         """
         R = self.R if R is None else R
-        plain = callable(HJacobian) and callable(Hx) and residual is np.subtract and iterations == 1
-        if plain and quick.update_extended(self, z, HJacobian, Hx, R, args, hx_args):
-            return None
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
+        if residual is np.subtract and iterations == 1 and compiled_step.can_update(self):
+            if HJacobian is None and Hx is None and not (as_tuple(args) or as_tuple(hx_args)):
+                if compiled_step.update(self, z, self.observation, R):
+                    return None
+            elif _is_function(HJacobian) and _is_function(Hx):
+                x = self._like_x(self._checked()[0])
+                H = HJacobian(x.copy(), *as_tuple(args))
+                predicted = Hx(x.copy(), *as_tuple(hx_args))
+                if predicted is not None and compiled_step.update(self, z, H, R, predicted):
+                    return None
+                # Neither function is run a second time.
+                HJacobian, Hx = (lambda *_: H), (lambda *_: predicted)
         state = self._estimate()
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
         self._commit_update(*self._analysis(state, measurement, iterations))
@@ -317,6 +327,11 @@ class ReducedEKF(PredictXHook):
         _require_use_for(h, HJacobian, as_tuple(args), as_tuple(hx_args))
         options = as_tuple(hx_args), np.shape(self.x), jacobian, residual
         return Measurement(z, present, R, self._engine, h, name, *options)
+
+
+def _is_function(value: object) -> TypeGuard[Callable[..., Any]]:
+    """Whether `value` is a function of one state, and no operator that can also be called."""
+    return callable(value) and not (hasattr(value, "shape") or hasattr(value, "observe"))
 
 
 def _require_use_for(

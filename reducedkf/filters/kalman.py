@@ -13,7 +13,7 @@ from reducedkf.core.analysis import Readings, Update
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
-from reducedkf.filters import quick
+from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present, read_readings
@@ -68,6 +68,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     array([2., 2., 0.])
     """
 
+    # Whole runs may bypass `predict` and `update`. A subclass does not inherit this.
+    _is_linear = True
+
     def __init__(
         self,
         dim_x: int,
@@ -103,8 +106,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             Stand in for the attributes, for this call.
         """
         F, Q = self.F if F is None else F, self.Q if Q is None else Q
-        if u is None and self._alpha_sq == 1 and quick.predict(self, F, Q):
-            return  # a small filter with no subspace has taken its short cut
+        if compiled_step.predict(self, F, Q, self.B if B is None else B, u, self._alpha_sq):
+            return  # that serves small filters with no subspace
         self._commit_forecast(self._forecast(self._estimate(), u, B, F, Q, self.alpha))
 
     def update(
@@ -119,11 +122,16 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         R, H : optional
             Stand in for the attributes, for this call.
         """
-        if quick.update(self, z, self.H if H is None else H, self.R if R is None else R):
+        if z is None:
+            return self._skip_update(1)
+        H, R = self.H if H is None else H, self.R if R is None else R
+        if compiled_step.update(self, z, H, R):
             return None
-        z, present = read_readings(z)
+        given, (z, present) = z, read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
+        if type(given) is not np.ndarray and compiled_step.update(self, z, H, R):
+            return None  # so that the same readings give the same bits, whatever holds them
         self._commit_update(*self._gated_update(z, present, partial(self._analysis, z, R, H)))
 
     def batch_filter(

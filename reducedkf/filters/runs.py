@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.smoothing import GainRule, optimal_gain, smooth
+from reducedkf.filters import compiled_runs
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
+from reducedkf.filters.compiled_runs import CompiledRun
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.last_run import LastRun, Sequences
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
@@ -61,17 +63,30 @@ def run_filter(
             means[phase][k] = mean.reshape(x.shape)
             display.store(covariances[phase], k, shown.P)
 
-    steps = progress_bar(range(count), show=True, label="Filtering") if progress else range(count)
-    with undone_on_failure(kf, EDITABLE):
-        for k in steps:
-            _with_matrices(kf, matrices, k, take_step, k)
+    last_read, k = _last_read(readings), 0
+    run = CompiledRun.of(kf, readings, matrices | controls, update_first) if saver is None else None
+    histories = [part for p in means for part in (means[p].reshape(count, len(x)), covariances[p])]
+    bar = progress_bar(show=progress, label="Filtering", total=count)
+    with bar, undone_on_failure(kf, () if run else EDITABLE):
+        if run is not None:
+            kf._largest = compiled_runs.LARGEST
+        while k < count:
+            # The last step, and the last with readings, leave their records by the ordinary way.
+            stop = last_read if k <= last_read else count - 1
+            reached = k if run is None else run.advance(k, stop, histories)
+            if reached == k:
+                _with_matrices(kf, matrices, k, take_step, k)
+                reached += 1
             if saver is not None:
                 saver.save()
+            bar.update(reached - k)
+            k = reached
+        vars(kf).pop("_largest", None)
         kf._last_run = None
         if count:
             dynamics = {name: matrices[name] for name in "FQB" if name in matrices}
             sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
-            kf._last_run = LastRun(count, last_mean, sequences, update_first, _last_read(readings))
+            kf._last_run = LastRun(count, last_mean, sequences, update_first, last_read)
     return means["update"], covariances["update"], means["predict"], covariances["predict"]
 
 
@@ -97,14 +112,18 @@ def run_smoother(
     kf._engine.display.require_room_for_run(count, size, histories=3)
     xs = means.reshape(count, size).copy()
     matrices, last_read = _retraced(kf._last_run, xs, _sequences(per_step | {"u": us}, count))
-    us = matrices.pop("u", [None] * count)
 
     engine, display = kf._engine, kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
     rule: GainRule = optimal_gain if inv is np.linalg.inv else partial(smoother_gain, inv)
-    later = None
+    done, later = count, None
+    if rule is optimal_gain:
+        done = compiled_runs.smooth_backwards(kf, xs, Ps, matrices, (smoothed, gains, predicted))
+    if 0 < done < count:
+        later = engine.estimate(xs[done], display.read(smoothed[done], None, size))
+    us = matrices.pop("u", [None] * count)
     with undone_on_failure(kf, EDITABLE) as before:
-        for k in progress_bar(range(count - 1, -1, -1), show=progress, label="Smoothing"):
+        for k in progress_bar(range(done - 1, -1, -1), show=progress, label="Smoothing"):
             shown = display.read(Ps[k], None, size)
             filtered = engine.estimate(xs[k].copy(), shown)
             if later is None:
@@ -173,7 +192,7 @@ def _last_read(readings: list[Any]) -> int:
     """The last step that has a reading, or 0."""
     k = len(readings) - 1
     with suppress(TypeError, ValueError):  # a subclass may take readings of a kind of its own
-        while k and none_present(read_readings(readings[k])[1]):
+        while k > 0 and none_present(read_readings(readings[k])[1]):
             k -= 1
     return k
 

@@ -9,9 +9,9 @@ from reducedkf.linalg.factor import SMALL, cholesky
 from reducedkf.linalg.sparse import SparseCholesky
 
 # How far a correlation may be off.
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 # A variable whose variance the others explain to within this fraction makes the matrix singular.
-_DEPENDENT = 1e-13
+DEPENDENT = 1e-13
 
 
 def _noise_floor(variances: np.ndarray) -> float:
@@ -40,7 +40,7 @@ def symmetric(matrix: Any, name: str) -> Any:
     if not len(rows):
         return matrix
     deviations = np.sqrt(np.abs(matrix.diagonal()))
-    allowed = _TOLERANCE * deviations[rows] * deviations[columns] + _noise_floor(deviations**2)
+    allowed = TOLERANCE * deviations[rows] * deviations[columns] + _noise_floor(deviations**2)
     excess = np.abs(np.asarray(difference[rows, columns]).ravel()) - allowed
     if excess.max() > 0:
         i, j = rows[excess.argmax()], columns[excess.argmax()]
@@ -55,7 +55,7 @@ def checked_cholesky(matrix: np.ndarray, name: str) -> np.ndarray | None:
     """The Cholesky factor of a symmetric array; None if it is singular; raises if indefinite."""
     root = cholesky(matrix)
     if root is not None:
-        return root if (root.diagonal() ** 2 > _DEPENDENT * matrix.diagonal()).all() else None
+        return root if (root.diagonal() ** 2 > DEPENDENT * matrix.diagonal()).all() else None
     # Rounding in each of the entries of a row adds up in the eigenvalues.
     if cholesky(matrix + np.diag(len(matrix) ** 0.5 * _forgiveness(matrix, name))) is None:
         raise _indefinite(name)
@@ -77,7 +77,7 @@ def checked_sparse_cholesky(matrix: Any, name: str) -> SparseCholesky | None:
 
 def _forgiveness(matrix: Any, name: str) -> np.ndarray:
     variances = require_variances(matrix.diagonal(), name)
-    return _TOLERANCE * variances + max(2 * _noise_floor(variances), 1e-300)
+    return TOLERANCE * variances + max(2 * _noise_floor(variances), 1e-300)
 
 
 def _indefinite(name: str) -> ValueError:

@@ -53,11 +53,6 @@ def times_lower(matrix: np.ndarray, root: np.ndarray) -> np.ndarray:
     return product
 
 
-def for_blas(array: np.ndarray) -> np.ndarray:
-    """A small matrix in Fortran order, which SciPy's BLAS takes without a copy."""
-    return np.asfortranarray(array) if array.size <= SMALL**2 else array
-
-
 def log_determinant(lower: np.ndarray) -> float:
     """log det(L L') for a triangle L."""
     return 2 * float(np.log(np.abs(lower.diagonal())).sum())

@@ -5,6 +5,7 @@ from typing import Any
 
 from reducedkf.filters.base import Filter, records_of
 from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.runs import as_steps
 from reducedkf.linalg.checks import whole_number
@@ -50,6 +51,13 @@ class Replay:
     def advance(self, kf: Filter, k: int) -> list[UpdateRecord]:
         """Take one of our filters through step k, and return the records of its updates."""
         return records_of(kf, lambda: self._take_step(kf, k))
+
+    def compiled_log_likelihood(self, kf: object) -> float | None:
+        """The score of the whole run, or None if it needs single steps. The filter stays put."""
+        if not isinstance(kf, Filter) or self._step is not None or self._update_args:
+            return None
+        scores = compiled_log_likelihoods(kf, self._zs, self._us)
+        return None if scores is None else float(scores[self.burn_in :].sum())
 
     def log_likelihood(self, kf: Any, k: int) -> float:
         """Take any filter through step k, and score that step. The burn-in scores 0."""

@@ -231,6 +231,9 @@ def _between(low: float, high: float, share: float) -> float:
 def _trial(build: Callable[..., Any], replay: Replay, params: Params) -> Trial:
     with muted():
         kf, total = _fresh(build(**params)), 0.0
+        score = replay.compiled_log_likelihood(kf)
+        if score is not None and math.isfinite(score):
+            return Trial(params, score)
         with np.errstate(all="ignore"):
             for k in range(len(replay)):
                 try:

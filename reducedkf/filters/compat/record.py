@@ -6,16 +6,18 @@ Shapes stay the same when sensors drop out: z has NaN there, and y, K, S and SI 
 import math
 import sys
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from scipy import sparse
 
-from reducedkf.core.innovation import ExplicitInnovation, Innovation
+from reducedkf import compiled
+from reducedkf.core.innovation import ExplicitInnovation, Innovation, WhitenedInnovation
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.snapshot import Attributes, Part, Plain
 from reducedkf.linalg.checks import finite_matrix, real_array
-from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.factor import invert_lower
+from reducedkf.linalg.frame import FULL_SPACE, Frame
 from reducedkf.linalg.projected import SubspaceColumns
 from reducedkf.linalg.structured import StructuredMatrix
 
@@ -150,6 +152,29 @@ class UpdateRecord(Part):
     def _square(self, inverse: bool) -> Any:
         matrix = InnovationMatrix(self.innovation, self.present, self.size, inverse)
         return matrix.apply(np.eye(self.size)) if self.basis.complete else matrix
+
+
+class CompiledRecord(UpdateRecord):
+    """The record of a compiled update, which leaves even its innovation for later."""
+
+    basis = FULL_SPACE
+
+    def __init__(self, z: np.ndarray, dim_x: int, packed: bytes) -> None:
+        self.z, self.size, self._packed = z, len(z), (packed, dim_x, len(z))
+
+    @cached_property
+    def _unpacked(self) -> tuple[np.ndarray | None, Innovation]:
+        present, y, S, root, cross = compiled.kernels.unpack(*self._packed)
+        return present, WhitenedInnovation(y, S, invert_lower(root), cross)
+
+    present = property(lambda self: self._unpacked[0])  # type: ignore[assignment]
+    innovation = property(lambda self: self._unpacked[1])
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # As an ordinary record, it loads without the kernels too.
+        record = UpdateRecord(self.basis, self.z, self.present, self.innovation)
+        vars(record).update({name: value for name, value in vars(self).items() if name[0] != "_"})
+        return record.__reduce_ex__(protocol)
 
 
 class InnovationMatrix(StructuredMatrix):

@@ -1,0 +1,64 @@
+"""One step of a small filter with no subspace, in the compiled kernels.
+
+Each function returns False, having changed nothing, if the kernels are missing or decline. The
+NumPy route then takes the step, or explains what is wrong with the input.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from reducedkf import compiled
+from reducedkf.filters.compat.display import Shown
+from reducedkf.filters.compat.record import CompiledRecord
+
+if TYPE_CHECKING:
+    from reducedkf.filters.base import Filter
+
+_INVERSE = np.linalg.inv
+_UNCHECKED = b""
+
+
+def checked_bytes(kf: "Filter") -> object:
+    """P's bytes when it was last checked, for a filter that the kernels can serve; or else None."""
+    if compiled.kernels is None or kf._engine.subspace is not None:
+        return None
+    if kf._origin is not None and kf._origin.P is kf.P:  # made from a vector, which may be edited
+        kf._checked()
+    shown = kf._shown
+    if shown is None:
+        return _UNCHECKED
+    # A root holds digits that P lacks, so it stays in use until P is edited.
+    return shown.key if shown.root is None else None
+
+
+def predict(kf: "Filter", F: object, Q: object, B: object, u: object, fading: float) -> bool:
+    """Advance x and P. `fading` scales F P F'."""
+    if (key := checked_bytes(kf)) is None:
+        return False
+    if type(u) is int and u == 0:  # filterpy's way to say "no control"
+        u = None
+    result = compiled.kernels.predict(kf.x, kf.P, key, kf.dim_x, F, Q, B, u, fading, kf._largest)
+    if result is None:
+        return False
+    kf._commit("prior", result[0], Shown(result[1], None))
+    return True
+
+
+def can_update(kf: "Filter") -> bool:
+    """Whether the filter's options leave the update to the kernels."""
+    return kf.inv is _INVERSE and not kf._built_with_gate and checked_bytes(kf) is not None
+
+
+def update(kf: "Filter", z: object, H: Any, R: object, predicted: object = None) -> bool:
+    """Correct x and P. z is compared with `predicted`, or by default with H x."""
+    if kf.inv is not _INVERSE or kf._built_with_gate or (key := checked_bytes(kf)) is None:
+        return False
+    result = compiled.kernels.update(
+        kf.x, kf.P, key, kf.dim_x, kf.P_post, z, H, R, predicted, kf._largest
+    )
+    if result is None:
+        return False
+    x, P, z, packed = result
+    kf._commit_record(CompiledRecord(z, len(x), packed), x, Shown(P, None))
+    return True
