@@ -22,7 +22,7 @@ def fingerprint(value: Any) -> Any:
     if type(value) is np.ndarray and not value.dtype.hasobject:
         return value.tobytes(), value.shape, value.dtype
     if isinstance(value, int | float):
-        return value
+        return float(value)  # NumPy's float would compare itself with each entry of a tuple
     if isinstance(value, MutableMatrix):
         return value.fingerprint()
     if isinstance(value, Shared):
