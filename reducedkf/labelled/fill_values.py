@@ -16,13 +16,17 @@ _ONLY_NEGATIVE = (-99, -99.9, -888, -8888)
 _USUAL = np.array([*_NINES, *_INTEGER_LIMITS, *_ONLY_NEGATIVE], dtype=float)
 _USUAL = np.union1d(_USUAL, -np.abs(_USUAL))
 # Anything from this size upwards may be one: 1e20, netCDF's 9.97e36, the largest float.
-_HUGE = 1e15
+HUGE = 1e15
 _NETCDF_DEFAULT = 9.969209968386869e36
 # Wide enough for a value that has been rounded to float32.
 _TOLERANCE = 1e-7
 
 #: No undeclared fill value is smaller in size than this, which makes a cheap first test.
 SMALLEST_FILL_SIZE = 99.0
+#: Nor, short of the huge ones, is any met in another form than these.
+EXACT_FILLS = frozenset(
+    np.r_[_USUAL, _USUAL.astype(np.float32), -(2**31 - 1), 2**31 - 1, 2**32 - 1].tolist()
+)
 
 
 def declared_fill_values(attributes: Mapping[str, object]) -> list[float]:
@@ -52,7 +56,7 @@ def is_usual_fill(values: ArrayLike) -> np.ndarray:
     above = np.searchsorted(_USUAL, values).clip(1, len(_USUAL) - 1)
     distance = np.minimum(np.abs(values - _USUAL[above]), np.abs(values - _USUAL[above - 1]))
     sizes = np.abs(values)
-    return np.isfinite(values) & ((distance <= _TOLERANCE * sizes) | (sizes >= _HUGE))
+    return np.isfinite(values) & ((distance <= _TOLERANCE * sizes) | (sizes >= HUGE))
 
 
 def find_fill_value(values: ArrayLike, declared: Sequence[float] = ()) -> float | None:
@@ -69,7 +73,7 @@ def find_fill_value(values: ArrayLike, declared: Sequence[float] = ()) -> float 
     huge = _huge_fill(values)
     if huge is not None:
         return huge
-    usual = is_usual_fill(values) & (np.abs(values) < _HUGE)
+    usual = is_usual_fill(values) & (np.abs(values) < HUGE)
     others = values[~usual]
     return next((float(fill) for fill in np.unique(values[usual]) if _apart(fill, others)), None)
 
@@ -77,13 +81,13 @@ def find_fill_value(values: ArrayLike, declared: Sequence[float] = ()) -> float 
 def _huge_fill(values: np.ndarray) -> float | None:
     """A huge value that dwarfs the rest. Counts of molecules are huge too, but they vary."""
     sizes = np.abs(values)
-    if sizes.max(initial=0) < _HUGE:
+    if sizes.max(initial=0) < HUGE:
         return None
     largest = float(values[sizes.argmax()])
     if is_declared_fill(abs(largest), [_NETCDF_DEFAULT]):
         return largest
     # Files that were joined may each have brought their own fill value.
-    for size in np.unique(sizes[sizes >= _HUGE])[::-1][:3]:
+    for size in np.unique(sizes[sizes >= HUGE])[::-1][:3]:
         is_round = is_declared_fill(size, [float(f"{size:.3e}")])
         if not (is_round or size >= 1e30 or np.count_nonzero(sizes == size) > 1):
             return None

@@ -15,6 +15,13 @@ class NonFiniteOutput(ValueError):
     """The user's function returned NaN or infinity."""
 
 
+class WrongCount(ValueError):
+    """An update got `count` readings, where its sensors give `expected`."""
+
+    count: int
+    expected: int
+
+
 def is_number(value: Any) -> bool:
     """Whether `value` is one real number, bare or in a 0-d array."""
     if isinstance(value, np.ndarray):

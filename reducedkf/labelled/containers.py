@@ -1,0 +1,86 @@
+"""What pandas, Polars, xarray, Dask and netCDF4 hold, reached without importing any of them."""
+
+from typing import Any
+
+import numpy as np
+
+from reducedkf.labelled.fill_values import declared_fill_values, is_declared_fill
+from reducedkf.linalg.checks import real_array
+from reducedkf.warn import warn
+
+
+def is_pandas(value: object) -> bool:
+    """Whether `value` is a pandas frame or series."""
+    return hasattr(value, "iloc")
+
+
+def is_polars_frame(value: object) -> bool:
+    """Whether `value` is a Polars frame."""
+    return hasattr(type(value), "get_columns")
+
+
+def is_data_array(value: object) -> bool:
+    """Whether `value` is an xarray DataArray."""
+    return hasattr(type(value), "coords") and hasattr(type(value), "dtype")
+
+
+def is_dataset(value: object) -> bool:
+    """Whether `value` is an xarray Dataset."""
+    return hasattr(type(value), "data_vars")
+
+
+def loaded(value: Any) -> Any:
+    """What a lazy container holds, with its mask. `numpy.asarray` would drop that."""
+    kind = type(value)
+    if hasattr(kind, "__dask_graph__"):
+        return value.compute() if value.__dask_graph__() is not None else value
+    if hasattr(kind, "ncattrs"):
+        return value[...]
+    if hasattr(kind, "collect") and hasattr(kind, "lazy") and not is_polars_frame(value):
+        return value.collect()
+    return value
+
+
+def decoded(value: Any, name: str) -> Any:
+    """`loaded`, with a gap and a warning for a fill value that the attributes declare."""
+    if hasattr(type(value), "ncattrs"):
+        attributes = {key: value.getncattr(key) for key in value.ncattrs()}
+    else:
+        attributes = value.attrs if is_data_array(value) else {}
+    value, declared = loaded(value), declared_fill_values(attributes)
+    if not declared or value.dtype.kind not in "iuf":
+        return value
+    numbers = real_array(value.data if is_data_array(value) else value, name)
+    found = is_declared_fill(numbers, declared)
+    if not found.any():
+        return value
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        raise ValueError(
+            f"{name} must be decoded, got packed numbers with the fill value "
+            f"{numbers[found][0]:g}. Open the file with mask_and_scale=True."
+        )
+    warn(
+        f"{name} holds its declared fill value, {numbers[found][0]:g}, which is taken as a gap. "
+        "Open the file with mask_and_scale=True, or replace it with NaN."
+    )
+    numbers = np.where(found, np.nan, numbers)
+    return value.copy(data=numbers) if is_data_array(value) else numbers
+
+
+def gaps_as_nan(z: Any) -> Any:
+    """`z` with NaN for each gap marker that NumPy would stumble on or pass over."""
+    if z is None or z is np.ma.masked or type(z).__name__ == "NAType":
+        return np.nan
+    if isinstance(z, list | tuple):
+        return [entry if type(entry) is float else gaps_as_nan(entry) for entry in z]
+    if isinstance(z, np.ndarray):
+        if z.dtype.hasobject:
+            return gaps_as_nan(z.tolist())
+        return real_array(z, "z") if isinstance(z, np.ma.MaskedArray) else z
+    if isinstance(z, int | float | np.generic):
+        return z
+    if hasattr(z, "isna") and hasattr(z, "to_numpy"):
+        return gaps_as_nan(z.to_numpy(dtype=object))
+    contents = decoded(z, "z")
+    contents = contents.data if is_data_array(contents) else contents
+    return z if contents is z else gaps_as_nan(contents)

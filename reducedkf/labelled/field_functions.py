@@ -1,0 +1,118 @@
+"""Models and observation operators that take or return a state in the shape of its grid."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from reducedkf.labelled.containers import is_data_array, is_dataset
+from reducedkf.labelled.grid import Grid
+from reducedkf.linalg.checks import real_array
+
+# How NumPy, SciPy, Numba and Python itself complain of an array with too few axes.
+_ABOUT_SHAPE = re.compile(
+    r"shape|dimension|ndim|\bax[ie]s\b|indices|tuple index|scalar variable|unpack|broadcast"
+    r"|\b[123]-?d\b|\brank\b",
+    re.IGNORECASE,
+)
+_COPIED_ENTRIES = 2**20
+
+
+class FieldFunction:
+    """A user's function as one of flat states, whether it works on those or on fields.
+
+    It gets flat states, unless it fails for their shape. Then it gets arrays of the grid's shape,
+    with NaN outside the mask.
+
+    Parameters
+    ----------
+    function
+    grid : Grid
+    states : int
+        How many of the first arguments are states, or rows of states.
+    gives_state : bool
+        Whether the result must be a state. Otherwise any vector is a result as it stands.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], grid: Grid, states: int, gives_state: bool
+    ) -> None:
+        self._function, self._grid = function, grid
+        self._states, self._gives_state = states, gives_state
+        self._takes_fields: bool | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        states, rest = arguments[: self._states], arguments[self._states :]
+        if self._takes_fields is None:
+            result = self._first_call(states, rest)
+        elif self._takes_fields:
+            result = self._function(*map(self._as_fields, states), *rest)
+        else:
+            result = self._function(*arguments)
+        return self._flattened(result, states[-1].shape[:-1])
+
+    def _first_call(self, states: tuple[np.ndarray, ...], rest: tuple[object, ...]) -> Any:
+        # The function may overwrite its argument before it fails. Where a copy would cost too
+        # much, the first state shows whether that has happened.
+        first_rows = [np.atleast_2d(each)[0].copy() for each in states]
+        given = [each.copy() if each.size <= _COPIED_ENTRIES else each for each in states]
+        try:
+            result = self._function(*given, *rest)
+        except Exception as flat_error:
+            pairs = zip(states, first_rows, strict=True)
+            is_intact = all(np.array_equal(np.atleast_2d(each)[0], row) for each, row in pairs)
+            if not (is_intact and _is_about_shape(flat_error)):
+                raise
+            try:
+                result = self._function(*map(self._as_fields, states), *rest)
+            except Exception as field_error:
+                raise flat_error from field_error  # the traceback shows both
+            self._takes_fields = True
+        else:
+            self._takes_fields = False
+        return result
+
+    def _as_fields(self, states: np.ndarray) -> np.ndarray:
+        fields = np.full(states.shape[:-1] + self._grid.shape, np.nan)
+        fields[..., self._grid.mask] = states
+        return fields
+
+    def _flattened(self, result: Any, batch: tuple[int, ...]) -> Any:
+        """The states in `result` if it holds fields, or else `result` itself."""
+        grid = self._grid
+        if is_dataset(result):
+            return grid.to_state(result)
+        try:
+            shape = np.shape(result)[len(batch) :]
+        except ValueError:  # ragged, which the caller explains
+            return result
+        size = math.prod(shape)
+        is_vector = size in shape
+        if is_vector and (size == grid.dim or not self._gives_state):
+            return result
+        if is_data_array(result) and grid.dims and set(grid.dims) <= set(result.dims):
+            return grid.to_state(result)
+        if shape == grid.shape:
+            return real_array(result, "The field")[..., grid.mask]
+        return result
+
+
+def on_grid(
+    function: Callable[..., Any], grid: Grid | None, gives_state: bool, states: int = 1
+) -> Callable[..., Any]:
+    """`function` as a `FieldFunction`, or as it is where there is no grid."""
+    return function if grid is None else FieldFunction(function, grid, states, gives_state)
+
+
+def field_as_readings(z: Any, grid: Grid | None) -> Any:
+    """The valid cells of z if it is a field on `grid`, or else z itself."""
+    shape = getattr(z, "shape", ())
+    if grid is None or len(shape) < 2 or sorted(shape) != sorted(grid.shape) or 1 in shape:
+        return z
+    return grid.to_state(z) if is_data_array(z) or shape == grid.shape else z
+
+
+def _is_about_shape(error: Exception) -> bool:
+    return _ABOUT_SHAPE.search(str(error)) is not None

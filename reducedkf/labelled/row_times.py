@@ -1,0 +1,157 @@
+"""The times of a table's rows: finding them, checking their order, and matching two tables."""
+
+import re
+from collections.abc import Hashable
+from contextlib import suppress
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from reducedkf.warn import warn
+
+# Dates, durations or numbers, with None for a row that has no time.
+Times = list[Any]
+
+_NAMES = {"t", "date", "datetime", "timestamp", "step", "year", "month", "week", "day", "hour"}
+_NAMES |= {"time", "times", "dates", "timestep", "epoch", "seconds"}
+_DAYS = ["%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d.%m.%y", "%d-%m-%Y"]
+_DAYS += ["%m-%d-%Y", "%Y/%m/%d", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y", "%d %B %Y"]
+_DAYS += ["%B %d, %Y", "%b %Y", "%Y-%m", "%Y-%m-%d"]
+_LIKE_A_DATE = re.compile(r"\w[-/. ]\d\d")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
+
+def is_time_name(name: Hashable) -> bool:
+    """Whether a column or a dimension is named for time, as "Date" and "time (s)" are."""
+    words = str(name).lower().replace("_", " ").split()
+    return " ".join(words) in _NAMES or "time" in words
+
+
+def as_dates(values: np.ndarray) -> Times | None:
+    """The dates or durations that `values` hold or spell, or None if they are something else."""
+    if values.dtype.kind in "Mm":
+        return values.astype(f"{values.dtype.kind}8[us]").tolist()
+    if values.dtype.kind not in "OU":
+        return None
+    entries = [None if is_blank(entry) else entry for entry in values.tolist()]
+    given = [entry for entry in entries if entry is not None]
+    if given and all(hasattr(entry, "year") for entry in given):
+        return entries
+    if given and all(isinstance(entry, str) for entry in given):
+        return _parsed(entries)
+    return None
+
+
+def time_axis(array: Any) -> tuple[Hashable, Times | None]:
+    """The dimension of a DataArray or Dataset that is time, or else the first; and its times."""
+    for dim in array.dims:
+        along = [each for each in array.coords.values() if each.dims == (dim,)]
+        for coordinate in sorted(along, key=lambda each: each.name != dim):
+            own = coordinate.name == dim
+            # A station's date of installation does not make the stations a time axis.
+            if own or is_time_name(coordinate.name):
+                dates = as_dates(coordinate.values)
+                if dates is not None:
+                    return dim, dates
+            if coordinate.dtype.kind in "iuf" and _is_marked_as_time(coordinate):
+                return dim, coordinate.values.tolist()
+        if is_time_name(dim):
+            return dim, None
+    return next(iter(array.dims)), None
+
+
+def warn_of_order(times: Times | None, name: str) -> None:
+    """Warn unless the rows run forwards in time."""
+    known = [time for time in times or () if time is not None]
+    if times is None or not known:
+        return
+    if len(known) < len(times):
+        warn(
+            f"Row {times.index(None)} of {name} has no time, yet it counts as a step. "
+            "Drop the empty rows."
+        )
+    backwards = [(a, b) for a, b in pairwise(known) if b < a]
+    is_reversed = bool(backwards) and not any(a < b for a, b in pairwise(known))
+    # Numbers may start again, as months and hours do.
+    is_numeric = isinstance(known[0], int | float)
+    if is_reversed and (len(known) > 2 or not is_numeric):
+        found = f"in reverse order, from {known[0]} back to {known[-1]}"
+    elif backwards and not is_numeric:
+        found = f"out of order: {backwards[0][1]} comes after {backwards[0][0]}"
+    else:
+        return
+    warn(f"The rows of {name} are {found}. They are taken as they stand: sort them by time first.")
+
+
+def rows_at(wanted: Times | None, times: Times | None, name: str) -> list[int] | None:
+    """Which rows of the table `name` go with the readings' times. None means row by row."""
+    if wanted is None or times is None:
+        warn_of_order(times, name)
+        return None
+    if times[: len(wanted)] == wanted:
+        return None
+    # A control that leads into a step is often dated at the start of that step.
+    is_one_ahead = len(wanted) > 1 and times[1 : len(wanted)] == wanted[:-1]
+    if is_one_ahead and len(times) == len(wanted):
+        return None
+    rows = {time: row for row, time in enumerate(times)}
+    missing = [time for time in wanted if time not in rows]
+    if not missing and len(rows) == len(times) and not is_one_ahead:
+        return [rows[time] for time in wanted]
+    if len(missing) == len(wanted):  # times of another kind, such as the middle of each month
+        warn_of_order(times, name)
+    elif len(times) >= len(wanted):
+        found = f"lacks {missing[0]}" if missing else "has other rows too"
+        warn(
+            f"{name} should have a row for each time of zs, but it {found}. It is taken row by "
+            f"row, from {times[0]} for the readings of {wanted[0]}. Select the times of zs, or "
+            "pass a plain array."
+        )
+    return None
+
+
+def _is_marked_as_time(coordinate: Any) -> bool:
+    attributes = coordinate.attrs
+    if attributes.get("axis") == "T" or attributes.get("standard_name") == "time":
+        return True
+    if " since " in str(attributes.get("units", "")):
+        return True
+    return coordinate.name in coordinate.dims and is_time_name(coordinate.name)
+
+
+def is_blank(entry: object) -> bool:
+    """Whether a cell is empty: None, NaN, NaT or spaces."""
+    if isinstance(entry, str):
+        return not entry.strip()
+    return entry is None or type(entry).__name__ == "NAType" or bool(np.any(entry != entry))
+
+
+def _parsed(texts: list[str | None]) -> Times | None:
+    """The dates that `texts` spell. Of day first and month first, one that is in order wins."""
+    first = next(text for text in texts if text is not None).strip()
+    if not _LIKE_A_DATE.search(first):
+        return None
+    if first[4:5] == "-":
+        with suppress(ValueError):
+            return [None if text is None else _from_iso(text.strip()) for text in texts]
+    readings: list[Times] = []
+    for form in (day + clock for day in _DAYS for clock in _CLOCKS):
+        with suppress(ValueError):
+            readings.append(
+                [None if text is None else datetime.strptime(text.strip(), form) for text in texts]
+            )
+    return min(readings, key=_turns, default=None)
+
+
+def _from_iso(text: str) -> datetime:
+    time = datetime.fromisoformat(text.replace("Z", "+00:00"))
+    offset = time.utcoffset()
+    return time if offset is None else time.replace(tzinfo=None) - offset
+
+
+def _turns(times: Times) -> int:
+    """How many rows go against the direction of the rest."""
+    steps = list(pairwise(time for time in times if time is not None))
+    return min(sum(a < b for a, b in steps), sum(b < a for a, b in steps))

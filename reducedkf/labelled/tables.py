@@ -1,0 +1,319 @@
+"""Tables with a row for each step, from whatever holds them: readings, controls or matrices."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from reducedkf.labelled.alignment import (
+    Names,
+    Positions,
+    in_order_of_first,
+    index_names,
+    listed,
+    named_row,
+    vector_names,
+)
+from reducedkf.labelled.containers import (
+    decoded,
+    gaps_as_nan,
+    is_data_array,
+    is_dataset,
+    is_pandas,
+    is_polars_frame,
+)
+from reducedkf.labelled.row_times import (
+    Times,
+    as_dates,
+    is_blank,
+    is_time_name,
+    rows_at,
+    time_axis,
+)
+from reducedkf.labelled.table_faults import require_split, text_error, width_error
+from reducedkf.linalg.checks import WrongCount, real_array
+
+
+@dataclass(frozen=True)
+class Table:
+    """One entry for each step, and the labels that came with them."""
+
+    rows: list[Any]
+    times: Times | None = None
+    # The names of the columns, where the rows are plain arrays.
+    names: Names | None = None
+    # A column of numbers that is either the time or a sensor. The count of sensors tells which.
+    counter: int | None = None
+    # All the rows as one array, if they came as one.
+    array: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, k: int) -> Any:
+        """Step k's entry, which knows the names of its columns."""
+        row = self.rows[k]
+        return row if self.names is None else named_row(row, self.names)
+
+    def named_rows(self) -> list[Any]:
+        """Every step's entry, each with the names of its columns."""
+        return [self[k] for k in range(len(self))]
+
+    def for_sensors(self, count: int | None) -> "Table":
+        """The table without a column that counts the steps, if `count` sensors leave one over."""
+        names, column = self.names, self.counter
+        if column is None or names is None or self.array is None or len(names) - 1 != count:
+            return self
+        array = np.delete(self.array, column, axis=1)
+        times = self.times or self.array[:, column].tolist()
+        return Table(list(array), times, names[:column] + names[column + 1 :], array=array)
+
+    def in_one_order(self) -> "Table":
+        """The table with each labelled step in the order of the first, if it is a list of them."""
+        return self if self.array is not None else replace(self, rows=in_order_of_first(self.rows))
+
+    def column_names(self) -> Names | None:
+        """The labels of the columns, if they have any."""
+        names = vector_names(self[0]) if self.rows else None
+        return None if isinstance(names, Positions) else names
+
+    def numbers(self) -> np.ndarray | None:
+        """The (n, m) floats with NaN in the gaps, or None if the rows make no such array."""
+        try:
+            if self.array is not None and not self.array.dtype.hasobject:
+                return real_array(self.array, "zs").reshape(len(self), -1)
+            rows = [real_array(gaps_as_nan(row), "zs").ravel() for row in self.rows]
+            widest = max(rows, key=len)
+            gap = np.full_like(widest, np.nan)
+            return np.array([gap if z is None else rows[k] for k, z in enumerate(self.rows)])
+        except (TypeError, ValueError):
+            return None
+
+    @contextmanager
+    def explaining_width(self) -> Iterator[None]:
+        """Blame the table's shape if an update in the block has too many readings or too few."""
+        try:
+            yield
+        except WrongCount as error:
+            numbers = self.numbers()
+            if numbers is None or numbers.shape[1] != error.count:
+                raise
+            shape = len(numbers), error.count
+            explained = width_error(shape, self.column_names(), error.expected)
+            vars(explained).update(vars(error))  # keeps the note of the step
+            raise explained from None
+
+
+def read_table(values: Any, name: str) -> Table:
+    """The steps in a sequence, an iterator, an array, a frame or an xarray object, unchecked."""
+    values = decoded(values, name)
+    if is_dataset(values):
+        values = _stacked(values, name)
+    if is_data_array(values) and values.ndim:
+        dim, times = time_axis(values)
+        values = values.transpose(dim, ...)
+        return Table(list(values), times, array=values.data)
+    if is_polars_frame(values):
+        return _from_columns(*_without_dates(values), len(values))
+    if is_pandas(values):
+        array = values.to_numpy()
+        names = index_names(values.columns) if values.ndim == 2 else None
+        return Table(list(array), _index_times(values.index), names, array=array)
+    try:
+        return Table(list(values), array=values if isinstance(values, np.ndarray) else None)
+    except TypeError:
+        raise TypeError(
+            f"{name} must have one entry for each step, got {type(values).__name__}. "
+            f"Repeat a constant one, as in {name}=[value] * n."
+        ) from None
+
+
+def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
+    """`read_table` for readings: a frame's dates are set apart, and the rest must be numbers.
+
+    `keep_columns` is for rows that go to the user's own code, which may want a pandas frame's
+    dates and text.
+    """
+    zs = decoded(zs, "zs")
+    if is_polars_frame(zs) or _is_pandas_frame(zs):
+        _require_sensors_in_columns(zs)
+        if keep_columns and is_pandas(zs) and not _is_numeric(zs):
+            return read_table(zs, "zs")
+        names, columns, times = _without_dates(zs)
+        floats = [_as_floats(name, column) for name, column in zip(names, columns, strict=True)]
+        if _ends_in_separator(names, floats):
+            names, floats = names[:-1], floats[:-1]
+        return _from_columns(names, floats, times, len(zs))
+    table = read_table(zs, "zs")
+    if not keep_columns:
+        _refuse_text(table, getattr(zs, "name", None))
+    return table
+
+
+def entries_at(times: Times | None, values: Any, name: str, keep_columns: bool = False) -> Table:
+    """A control or a matrix for each step, picked by the readings' `times` if it has its own."""
+    has_dates = _is_pandas_frame(values) and any(each.kind == "M" for each in values.dtypes)
+    if has_dates and not keep_columns:
+        table = _from_columns(*_without_dates(values), len(values))
+    else:
+        table = read_table(values, name)
+    places = rows_at(times, table.times, name)
+    if places is None:
+        return table
+    return replace(table, rows=[table.rows[k] for k in places], times=times, array=None)
+
+
+def _stacked(dataset: Any, name: str) -> Any:
+    """A Dataset as one DataArray: its only variable, or a column for each variable."""
+    variables = {key: decoded(each, f"{name}[{key!r}]") for key, each in dataset.data_vars.items()}
+    if len(variables) == 1:
+        return next(iter(variables.values()))
+    dims = {key: each.dims for key, each in variables.items()}
+    if len(set(dims.values())) != 1 or len(next(iter(dims.values()))) != 1:
+        raise ValueError(
+            f"{name} must be one variable, or variables along time alone, got a Dataset of {dims}. "
+            "Select one, or join them with .to_stacked_array()."
+        )
+    for key, each in variables.items():
+        if each.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must hold numbers, got {each.dtype} in {key!r}. Drop it.")
+    columns = {key: each.copy(data=real_array(each.data, name)) for key, each in variables.items()}
+    return dataset.assign(columns).to_array().transpose()
+
+
+def _index_times(index: Any) -> Times | None:
+    """The times in a pandas index. Unnamed whole numbers may be row numbers from before a sort."""
+    if index.nlevels > 1 or not len(index):
+        return None
+    values = _plain(index)
+    if values.dtype.kind not in "iuf":
+        return as_dates(values)
+    is_unnamed_time = index.name is None and (values.dtype.kind == "f" or _are_years(values))
+    return _numeric_times(values) if is_time_name(index.name) or is_unnamed_time else None
+
+
+def _are_years(values: np.ndarray) -> bool:
+    return bool(values.min() >= 1800 and values.max() <= 2200)
+
+
+def _numeric_times(values: np.ndarray) -> Times:
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+def _plain(column: Any) -> np.ndarray:
+    """A pandas or Polars column as an array. Dates with a time zone come in UTC."""
+    if getattr(column.dtype, "tz", None) is not None:
+        return column.to_numpy(dtype="datetime64[us]")
+    return np.asarray(column.to_numpy())
+
+
+def _is_pandas_frame(value: Any) -> bool:
+    return is_pandas(value) and value.ndim == 2
+
+
+def _is_numeric(frame: Any) -> bool:
+    """Whether a pandas frame holds NumPy's numbers only."""
+    return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(frame.dtypes))
+
+
+def _without_dates(frame: Any) -> tuple[Names, list[np.ndarray], Times | None]:
+    """A frame's names and columns, less the first column of dates; and the times of its rows."""
+    if is_pandas(frame):
+        names, times = index_names(frame.columns), _index_times(frame.index)
+        if _is_numeric(frame):
+            return names, list(frame.to_numpy().T), times
+        columns = [_plain(column) for _, column in frame.items()]
+    else:
+        names, times = tuple(frame.columns), None
+        columns = [_plain(column) for column in frame.get_columns()]
+    for place, column in enumerate(columns):
+        dates = as_dates(column)
+        if dates is not None and len(columns) > 1:
+            del columns[place]
+            return names[:place] + names[place + 1 :], columns, dates
+    return names, columns, times
+
+
+def _from_columns(
+    names: Names, columns: list[np.ndarray], times: Times | None, steps: int
+) -> Table:
+    array = np.column_stack(columns) if columns else np.empty((steps, 0))
+    if array.dtype.hasobject or array.shape[1] != len(names):  # the cells hold vectors
+        return Table(list(array), times)
+    counters = (k for k, name in enumerate(names) if _counts_steps(name, columns[k]))
+    return Table(list(array), times, names, next(counters, None), array)
+
+
+def _ends_in_separator(names: Names, columns: list[np.ndarray]) -> bool:
+    """Whether the last column is only what a separator at the end of each line left behind."""
+    if len(names) < 2 or not (names[-1] == "" or str(names[-1]).startswith("Unnamed: ")):
+        return False
+    return columns[-1].dtype.kind == "f" and bool(np.isnan(columns[-1]).all())
+
+
+def _counts_steps(name: Hashable, column: np.ndarray) -> bool:
+    # pandas and Polars give these names to the index that `to_csv` writes.
+    if not (is_time_name(name) or name in ("Unnamed: 0", "")) or column.dtype.kind not in "iuf":
+        return False
+    steps = np.diff(column.astype(float))
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _as_floats(name: Hashable, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "biufc":
+        return real_array(column, f"Column {name!r} of zs")
+    cells = (as_dates(column) or []) if column.dtype.kind in "Mm" else column.tolist()
+    if any(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
+        return column
+    entries = [np.nan if is_blank(cell) else cell for cell in cells]
+    # One cell of spaces makes a CSV reader leave its whole column as text.
+    has_spaces = any(isinstance(cell, str) and is_blank(cell) for cell in cells)
+    try:
+        return real_array(list(map(float, entries)) if has_spaces else entries, "zs")
+    except (TypeError, ValueError):
+        raise text_error(name, entries) from None
+
+
+def _refuse_text(table: Table, name: Hashable) -> None:
+    """Name the text in a series or an array. A list's entries are left to `update`."""
+    if table.array is None or table.array.dtype.kind not in "OUS" or not table.array.size:
+        return
+    columns = table.array.reshape(len(table), -1).T
+    names = (name,) if table.array.ndim == 1 else table.column_names() or range(len(columns))
+    for label, column in zip(names, columns, strict=False):
+        if any(isinstance(entry, str | bytes) for entry in column):
+            require_split(label, column[0])
+            raise text_error(label, gaps_as_nan(column.tolist()))
+
+
+def _require_sensors_in_columns(frame: Any) -> None:
+    steps, width = frame.shape
+    if not steps:
+        return
+    names = list(frame.columns)
+    index = frame.index if is_pandas(frame) else None
+    first_label = None if index is None else index.get_level_values(0)[0]
+    if width == 1:
+        require_split(names[0], first_label if _is_split_wrongly(index) else None)
+        require_split(names[0], frame.to_numpy()[0, 0])
+    if index is None:
+        return
+    if width == 0 and index.dtype.kind != "M":
+        require_split(index.name, first_label)
+        raise ValueError(
+            f"zs must have a column for each sensor, got only the index {index.name!r}. Was the "
+            "file read with the wrong separator, or its one column made the index?"
+        )
+    are_dates = width and as_dates(_plain(frame.columns.get_level_values(0))) is not None
+    if are_dates and isinstance(first_label, str) and _index_times(index) is None:
+        raise ValueError(
+            f"zs must have a row for each step, got dates as its columns and the rows "
+            f"{listed(index)}. It looks transposed: pass zs.T."
+        )
+
+
+def _is_split_wrongly(index: Any) -> bool:
+    """Whether pandas made an index of the start of each line, as it does at decimal commas."""
+    return index is not None and index.names[0] is None and _index_times(index) is None
