@@ -11,6 +11,7 @@ from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.filters.engines import ReducedEngine
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.randomness import generator
+from reducedkf.labelled.alignment import align_sensors
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
@@ -139,6 +140,7 @@ def solve_static(
     if not isinstance(subspace, Subspace):
         raise TypeError(f"subspace must be a Subspace, got {type(subspace).__name__}.")
     iterations = whole_number(iterations, "iterations", 1)
+    y, R = align_sensors(y, forward, R)
     z, present = read_readings(y, "y")
     if none_present(present):
         raise ValueError("y must hold at least one reading, got none that is not missing.")

@@ -15,12 +15,12 @@ BASICS = {"linalg", "archive", "pickles", "progress", "protocols", "typing", "wa
 ALLOWED = {
     "linalg": {"linalg", "pickles", "typing"},
     "core": {"linalg", "pickles", "typing", "core"},
-    "callbacks": BASICS | {"core", "callbacks"},
+    "callbacks": BASICS | {"core", "labelled", "callbacks"},
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},
     "models": BASICS | {"models"},
-    "filters": BASICS | {"core", "callbacks", "compiled", "mcmc", "subspace", "filters"},
-    "tuning": BASICS | {"core", "callbacks", "filters", "tuning"},
+    "filters": BASICS | {"core", "callbacks", "compiled", "mcmc", "labelled", "subspace", "filters"},
+    "tuning": BASICS | {"core", "callbacks", "labelled", "filters", "tuning"},
 }
 
 

@@ -11,6 +11,8 @@ from reducedkf.callbacks.differences import differences
 from reducedkf.callbacks.failures import blame_row, naming_the_member
 from reducedkf.callbacks.workers import Workers
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.labelled.field_functions import on_grid
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
 from reducedkf.linalg.factor import transposed
 
@@ -35,6 +37,8 @@ class StateMap:
         Further arguments of a one-state function.
     u
         A control to hand on, or None.
+    grid : Grid or None
+        With it, `target` may take and return fields in place of flat states.
     """
 
     def __init__(
@@ -46,6 +50,7 @@ class StateMap:
         *,
         args: tuple[Any, ...] = (),
         u: Any = None,
+        grid: Grid | None = None,
         workers: Workers = _SERIAL,
     ) -> None:
         batched = getattr(target, method, None)
@@ -57,11 +62,13 @@ class StateMap:
             )
         if u is not None and not _takes_control(function) and np.any(u):
             raise TypeError(f"A control was given, but {name} takes no `u`. Add that argument.")
-        function = _with_control(function, u)
+        function = on_grid(_with_control(function, u), grid, gives_state=method == "step")
         if not callable(batched):
             function = partial(_row_by_row, function, args, name, size)
         tangent = getattr(target, "tangent", None)
         self._tangent = _with_control(tangent, u) if callable(tangent) else None
+        if self._tangent is not None:
+            self._tangent = on_grid(self._tangent, grid, gives_state=method == "step", states=2)
         self._function = partial(_checked, function, name, size)
         self._name, self._workers = name, workers
         # Observations are cheap, so they get the more accurate differences.

@@ -11,7 +11,8 @@ from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.propagate import Matrix, Product, Propagated, by_matrix
-from reducedkf.linalg.checks import all_finite, real_array
+from reducedkf.labelled.grid import Grid
+from reducedkf.linalg.checks import WrongCount, all_finite, real_array
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.operators import as_operator, is_matrix
 from reducedkf.typing import CovarianceLike, MatrixLike
@@ -19,6 +20,8 @@ from reducedkf.typing import CovarianceLike, MatrixLike
 
 class Checks(Protocol):
     """Turns the user's matrices into those that the algebra takes."""
+
+    grid: Grid | None
 
     def observation(self, H: MatrixLike, size: int, name: str) -> Matrix: ...
 
@@ -109,7 +112,8 @@ class Measurement:
     @cached_property
     def _map(self) -> StateMap:
         h = self._shaped_call if self._takes_shape else self.h
-        return StateMap(h, "observe", self.name, None, args=self.args)
+        grid = None if self._takes_shape else self.checks.grid
+        return StateMap(h, "observe", self.name, None, args=self.args, grid=grid)
 
     def _shaped_call(self, x: np.ndarray, *args: object) -> Any:
         result = self.h(x.reshape(self.shape), *args)
@@ -131,10 +135,12 @@ class Measurement:
 def require_count(count: int, expected: int, source: str) -> None:
     """Refuse a z of `count` values, where `source` calls for another number."""
     if count != expected:
-        raise ValueError(
+        error = WrongCount(
             f"z must have shape ({expected},) or ({expected}, 1) to match {source}, got {count} "
             "values. Mark a missing reading with NaN or None."
         )
+        error.count, error.expected = count, expected
+        raise error
 
 
 def require_jacobian(shape: tuple[int, ...], count: int) -> None:

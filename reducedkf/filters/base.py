@@ -31,6 +31,9 @@ from reducedkf.filters.inputs import read_gate, read_state, wrong_state
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.watchdog import Watchdog
+from reducedkf.labelled.alignment import align_sensors, require_one_state_order
+from reducedkf.labelled.field_functions import field_as_readings
+from reducedkf.labelled.fill_warnings import may_hold_fill, warn_of_fill_in_step
 from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.linalg.factor import SMALL
 from reducedkf.pickles import Versioned
@@ -82,6 +85,8 @@ class Filter(Versioned):
     _built_with_gate = False
     # While this is a list, each update adds its record to it.
     _journal: list[UpdateRecord] | None = None
+    # A fill value among the readings gets one warning.
+    _named_a_fill = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -226,6 +231,9 @@ class Filter(Versioned):
 
     def _checked(self) -> tuple[np.ndarray, Shown]:
         """x, flat and not to be written to, and P."""
+        if self._shown is None or type(self.x) is not np.ndarray:
+            given = {} if self._origin is None else {"P": self._origin.value}
+            require_one_state_order(vars(self) | given)
         if self._origin is not None:
             if self._origin.P is not self.P:
                 self._origin = None
@@ -249,6 +257,12 @@ class Filter(Versioned):
     def _estimate(self) -> Gaussian:
         """x and P, as the algorithms take them."""
         return self._engine.estimate(*self._checked())
+
+    def _by_label(self, z: Any, H: object, R: Any) -> tuple[Any, Any]:
+        """z and R in the sensors' order, where labels tell it. An R of None is the attribute."""
+        if self._engine.grid is not None:
+            z = field_as_readings(z, self._engine.grid)
+        return align_sensors(z, H, self.R if R is None else R)
 
     def _update_rule(self) -> Update:
         if self.inv is np.linalg.inv:
@@ -327,6 +341,11 @@ class Filter(Versioned):
     def _commit_record(
         self, record: UpdateRecord, x: np.ndarray, shown: Shown, **others: object
     ) -> None:
+        # The tools that keep a journal have looked through their whole table already.
+        is_unchecked = record.fresh and not self._named_a_fill and self._journal is None
+        if is_unchecked and may_hold_fill(record.z):
+            readings = record.z, record.present, record.innovation
+            others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
         if self._watchdog is not None and record.fresh:
             surprise = record.innovation.squared_distance() / len(record.innovation.y)
             others["_watchdog"] = self._watchdog.after(surprise, record.innovation.response())

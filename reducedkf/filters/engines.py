@@ -18,6 +18,7 @@ from reducedkf.core.projection import Projection
 from reducedkf.core.propagate import Matrix, Propagated
 from reducedkf.filters.cache import Cache, DenseCache, ReducedCache
 from reducedkf.filters.compat.display import ArrayDisplay, LightDisplay, Shown
+from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import require_choice
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.frame import FULL_SPACE, Frame
@@ -31,6 +32,7 @@ class Engine(Versioned, ABC):
     """The parts of a step. `display` turns estimates into what users see."""
 
     subspace: Subspace | None = None
+    grid: Grid | None = None
     basis: Frame = FULL_SPACE
     cache: Cache
     display: ArrayDisplay | LightDisplay
@@ -111,6 +113,7 @@ class ReducedEngine(Engine):
 
     def __init__(self, subspace: Subspace, projection: str, center: str) -> None:
         self.subspace, self.basis = subspace, subspace._frame
+        self.grid = subspace.grid
         self.cache = ReducedCache(self.basis)
         # At r = d, arrays cost no more than the r x r ones behind them.
         self.display = (ArrayDisplay if self.basis.complete else LightDisplay)(self.basis)

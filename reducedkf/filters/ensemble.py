@@ -194,6 +194,7 @@ class ReducedEnKF(NonlinearFilter):
         iterations : int
             Above 1, h is linearised again at each new estimate, at most this many times.
         """
+        z, R = self._by_label(z, self.hx, R)
         z, present = read_readings(z)
         with undone_on_failure(self):
             settings = self._settings()
@@ -229,6 +230,7 @@ class ReducedEnKF(NonlinearFilter):
         -------
         Chain
         """
+        z, R = self._by_label(z, self.hx, R)
         return self._chain(self._measurement(*read_readings(z), R), n, rng, progress)
 
     def batch_filter(
@@ -348,7 +350,16 @@ class ReducedEnKF(NonlinearFilter):
         self._commit_record(record, x, shown, _members=members)
 
     def _model_map(self, size: int, u: object) -> StateMap:
-        return StateMap(self.fx, "step", "fx", size, args=(self.dt,), u=u, workers=self._workers)
+        return StateMap(
+            self.fx,
+            "step",
+            "fx",
+            size,
+            args=(self.dt,),
+            u=u,
+            grid=self._engine.grid,
+            workers=self._workers,
+        )
 
     def _measurement(
         self, z: np.ndarray, present: np.ndarray | None, R: CovarianceLike | None

@@ -141,7 +141,7 @@ class ReducedEKF(PredictXHook):
             Above 1, h is linearised again at each new estimate, at most this many times, and x
             ends at the posterior's mode.
         """
-        R = self.R if R is None else R
+        z, R = self._by_label(z, self.observation if Hx is None else Hx, R)
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
@@ -215,7 +215,7 @@ class ReducedEKF(PredictXHook):
         -------
         Chain
         """
-        R = self.R if R is None else R
+        z, R = self._by_label(z, self.observation if Hx is None else Hx, R)
         z, present = read_readings(z)
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
         return self._chain(measurement, n, rng, progress)

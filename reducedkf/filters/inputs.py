@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.alignment import align_control
+from reducedkf.labelled.containers import gaps_as_nan
 from reducedkf.linalg.checks import FLOAT, all_finite, is_number, real_array, require_finite
 from reducedkf.linalg.operators import as_operator
 from reducedkf.warn import warn
@@ -37,7 +39,7 @@ def wrong_state(shape: tuple[int, ...], size: int, name: str = "x") -> ValueErro
 def read_readings(z: Any, name: str = "z") -> tuple[np.ndarray, np.ndarray | None]:
     """z as a new flat array with NaN in its gaps; and the indices present, or None for all."""
     if type(z) is not np.ndarray or z.dtype != FLOAT:
-        z = real_array(_without_gaps(z), name)
+        z = real_array(gaps_as_nan(z), name)
     if z.ndim > 1 and not is_vector(z):
         raise ValueError(
             f"{name} must be a number, or flat, a row or a column, got shape {z.shape}. "
@@ -56,19 +58,6 @@ def none_present(present: np.ndarray | None) -> bool:
     return present is not None and not len(present)
 
 
-def _without_gaps(z: Any) -> Any:
-    """`z` with the gap markers that NumPy would stumble on replaced by NaN."""
-    if z is None or z is np.ma.masked or type(z).__name__ == "NAType":
-        return np.nan
-    if hasattr(z, "isna") and hasattr(z, "to_numpy"):  # pandas, without importing it
-        return _without_gaps(z.to_numpy(dtype=object))
-    if isinstance(z, list | tuple):
-        return [entry if type(entry) is float else _without_gaps(entry) for entry in z]
-    if isinstance(z, np.ndarray) and z.dtype.hasobject:
-        return _without_gaps(z.tolist())
-    return real_array(z, "z") if isinstance(z, np.ma.MaskedArray) else z
-
-
 def control_effect(B: Any, u: Any, size: int) -> np.ndarray | None:
     """B u, or None if there is no control. Neither None nor the number 0 is one."""
     if u is None or (isinstance(u, int | float) and u == 0):
@@ -77,7 +66,7 @@ def control_effect(B: Any, u: Any, size: int) -> np.ndarray | None:
         if np.any(u):
             warn("The control u has no effect, because B is not set. Assign B.")
         return None
-    u = require_finite(real_array(u, "u"), "u")
+    u = require_finite(real_array(align_control(u, B), "u"), "u")
     if not is_vector(u):
         raise ValueError(f"u must be a number, or flat, a row or a column, got shape {u.shape}.")
     return as_operator(B, size, u.size, f"B, for a u of shape {u.shape},").evaluate(u.ravel())

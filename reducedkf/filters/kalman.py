@@ -127,7 +127,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         H, R = self.H if H is None else H, self.R if R is None else R
         if compiled_step.update(self, z, H, R):
             return None
-        given, (z, present) = z, read_readings(z)
+        given = z
+        z, R = self._by_label(z, H, R)
+        z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
         if type(given) is not np.ndarray and compiled_step.update(self, z, H, R):
@@ -152,8 +154,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
 
         Parameters
         ----------
-        zs : (n, m) array, list or pandas frame
-            The readings, with None, NaN or a mask for the gaps.
+        zs : (n, m) array, list, or table from pandas, Polars or xarray
+            The readings, with None, NaN or a mask for the gaps. Where `zs` has labels, the
+            matrices and controls that have them too are matched to it by sensor and by time.
         Fs, Qs, Hs, Rs, Bs, us : sequences, optional
             Each step's own matrix or control. An entry of None stands for the attribute.
         update_first : bool

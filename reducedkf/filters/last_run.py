@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from reducedkf.labelled.row_times import Times
 from reducedkf.linalg.fingerprint import fingerprint
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
@@ -24,6 +25,8 @@ class LastRun(Shared, Versioned):
     update_first: bool
     # The steps from this one on had no readings after them.
     last_read: int
+    # Those of the readings, which pick the rows of any table that the smoother is given.
+    times: Times | None = None
 
     def gave(self, means: np.ndarray) -> bool:
         """Whether these (n, d) means are the run's."""

@@ -18,8 +18,13 @@ from reducedkf.filters.compiled_runs import CompiledRun
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.last_run import LastRun, Sequences
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
+from reducedkf.labelled.alignment import align_control
+from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
+from reducedkf.labelled.row_times import Times, warn_of_order
+from reducedkf.labelled.tables import Table, entries_at, read_readings_table
 from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.factor import row_squares
+from reducedkf.linalg.operators import is_matrix
 from reducedkf.progress import progress_bar
 from reducedkf.typing import Recorder
 from reducedkf.warn import warn
@@ -42,9 +47,11 @@ def run_filter(
     progress: bool,
 ) -> Run:
     """Predict and update for each of `zs`. `per_step` gives sequences for attributes such as F."""
-    readings = as_steps(zs, "zs")
-    count = len(readings)
-    matrices, controls = _sequences(per_step, count), _sequences({"u": us}, count)
+    same_sensors = per_step.get("H") is None and per_step.get("R") is None
+    readings = _readings(kf, zs, same_sensors)
+    count, times = len(readings), readings.times
+    matrices = _sequences(per_step, count, times)
+    controls = _controls(kf, us, matrices.get("B"), count, times)
     us = controls.get("u", [None] * count)
     x, display = kf._like_x(kf._checked()[0]), kf._engine.display
     display.require_room_for_run(count, len(x), histories=2)
@@ -63,11 +70,13 @@ def run_filter(
             means[phase][k] = mean.reshape(x.shape)
             display.store(covariances[phase], k, shown.P)
 
-    last_read, k = _last_read(readings), 0
-    run = CompiledRun.of(kf, readings, matrices | controls, update_first) if saver is None else None
+    last_read, k = _last_read(readings.rows), 0
+    run = CompiledRun.of(kf, readings.rows, matrices | controls, update_first) if saver is None else None
     histories = [part for p in means for part in (means[p].reshape(count, len(x)), covariances[p])]
     bar = progress_bar(show=progress, label="Filtering", total=count)
-    with bar, undone_on_failure(kf, () if run else EDITABLE):
+    with bar, undone_on_failure(kf, () if run else EDITABLE), readings.explaining_width():
+        if warn_of_fill_in_table(readings):
+            kf._named_a_fill = True
         if run is not None:
             kf._largest = compiled_runs.LARGEST
         while k < count:
@@ -86,7 +95,7 @@ def run_filter(
         if count:
             dynamics = {name: matrices[name] for name in "FQB" if name in matrices}
             sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
-            kf._last_run = LastRun(count, last_mean, sequences, update_first, last_read)
+            kf._last_run = LastRun(count, last_mean, sequences, update_first, last_read, times)
     return means["update"], covariances["update"], means["predict"], covariances["predict"]
 
 
@@ -111,7 +120,11 @@ def run_smoother(
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
     kf._engine.display.require_room_for_run(count, size, histories=3)
     xs = means.reshape(count, size).copy()
-    matrices, last_read = _retraced(kf._last_run, xs, _sequences(per_step | {"u": us}, count))
+    last = kf._last_run
+    times = last.times if last is not None and last.gave(xs) else None
+    given = _sequences(per_step, count, times)
+    given |= _controls(kf, us, given.get("B"), count, times)
+    matrices, last_read = _retraced(last, xs, given)
 
     engine, display = kf._engine, kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -147,28 +160,45 @@ def run_smoother(
     return xs.reshape(means.shape), smoothed, gains, predicted
 
 
-def as_steps(values: Any, name: str) -> list[Any]:
-    """One entry for each step, from a sequence, an iterator, an array or a pandas object."""
-    if hasattr(values, "iloc"):
-        values = values.to_numpy()
-    try:
-        return list(values)
-    except TypeError:
-        raise TypeError(
-            f"{name} must have one entry for each step, got {type(values).__name__}. "
-            f"Repeat a constant one, as in {name}=[value] * n."
-        ) from None
+def _readings(kf: Filter, zs: object, same_sensors: bool) -> Table:
+    """The checked table. A subclass's own `update` may have a use for columns of any kind."""
+    owner = getattr(getattr(type(kf), "update", None), "__module__", None) or ""
+    table = read_readings_table(zs, keep_columns=not owner.startswith("reducedkf."))
+    table = table.for_sensors(kf.dim_z)
+    warn_of_order(table.times, "zs")
+    return table.in_one_order() if same_sensors else table
 
 
-def _sequences(given: dict[str, Any], count: int) -> Sequences:
-    sequences = {n: as_steps(value, f"{n}s") for n, value in given.items() if value is not None}
-    for name, sequence in sequences.items():
-        if len(sequence) < count:
-            raise ValueError(
-                f"{name}s must have an entry for each of the {count} steps, got {len(sequence)}. "
-                f"An entry of None stands for the default {name}."
-            )
+def _sequences(given: dict[str, Any], count: int, times: Times | None) -> Sequences:
+    """Each step's matrices. Only a row of variances has a use for its columns' names."""
+    sequences = {}
+    for name, values in given.items():
+        if values is not None:
+            table = _long_enough(entries_at(times, values, f"{name}s"), count, name)
+            sequences[name] = table.named_rows() if name == "R" else table.rows
     return sequences
+
+
+def _controls(
+    kf: Filter, us: object, Bs: list[Any] | None, count: int, times: Times | None
+) -> Sequences:
+    """Each step's control, in the order of its B's columns. A model's may be of any kind."""
+    if us is None:
+        return {}
+    usual = getattr(kf, "B", None)
+    table = entries_at(times, us, "us", keep_columns=Bs is None and not is_matrix(usual))
+    rows = _long_enough(table, count, "u").named_rows()[:count]
+    matrices = [usual if B is None else B for B in Bs or [None] * count]
+    return {"u": [align_control(u, B) for u, B in zip(rows, matrices, strict=False)]}
+
+
+def _long_enough(table: Table, count: int, name: str) -> Table:
+    if len(table) < count:
+        raise ValueError(
+            f"{name}s must have an entry for each of the {count} steps, got {len(table)}. "
+            f"An entry of None stands for the default {name}."
+        )
+    return table
 
 
 def _with_matrices(

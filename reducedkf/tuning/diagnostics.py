@@ -134,7 +134,7 @@ def diagnose(
     ----------
     kf : ReducedKalmanFilter, ReducedEKF or ReducedEnKF
         The filter, ready to run.
-    zs : (n, m) array, list or pandas frame
+    zs : (n, m) array, list, or table from pandas, Polars or xarray
         The readings, with None, NaN or a mask for the gaps.
     burn_in : int, optional
         How many steps go unscored while the filter locks on; by default a quarter, at most 100.

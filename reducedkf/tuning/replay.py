@@ -7,7 +7,10 @@ from reducedkf.filters.base import Filter, records_of
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
-from reducedkf.filters.runs import as_steps
+from reducedkf.labelled.alignment import align_control
+from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
+from reducedkf.labelled.row_times import warn_of_order
+from reducedkf.labelled.tables import entries_at, read_readings_table
 from reducedkf.linalg.checks import whole_number
 
 Step = Callable[[Any, Any], Any]
@@ -26,8 +29,12 @@ class Replay:
         update_args: Mapping[str, Any] | None,
         step: Step | None,
     ) -> None:
-        self._zs = as_steps(zs, "zs")
-        self._us = None if us is None else as_steps(us, "us")
+        self._zs = read_readings_table(zs, keep_columns=step is not None)
+        if step is None:
+            self._zs = self._zs.in_one_order()
+        warn_of_order(self._zs.times, "zs")
+        warn_of_fill_in_table(self._zs)
+        self._us = None if us is None else entries_at(self._zs.times, us, "us", keep_columns=True)
         self._update_args, self._step = dict(update_args or {}), step
         count = len(self._zs)
         if burn_in is None:
@@ -39,7 +46,7 @@ class Replay:
             raise ValueError(
                 f"us must have an entry for each of the {count} steps, got {len(self._us)}."
             )
-        if not any(step is not None or _has_readings(z) for z in self._zs[self.burn_in :]):
+        if not any(step is not None or _has_readings(z) for z in self._zs.rows[self.burn_in :]):
             raise ValueError(
                 f"zs must hold readings after the burn-in of {self.burn_in} steps, got none in its "
                 f"{count} steps. Give more readings, or a shorter burn_in."
@@ -65,17 +72,33 @@ class Replay:
             updates = self.advance(kf, k)
             return sum(each.score[0] for each in updates) if k >= self.burn_in else 0.0
         self._take_step(kf, k)
-        return float(kf.log_likelihood) if k >= self.burn_in and self._zs[k] is not None else 0.0
+        return (
+            float(kf.log_likelihood) if k >= self.burn_in and self._zs.rows[k] is not None else 0.0
+        )
 
     def _take_step(self, kf: Any, k: int) -> None:
         if self._step is not None:
-            self._step(kf, self._zs[k])
+            self._step(kf, self._readings(kf, k))
             return
-        if self._us is None or self._us[k] is None:
+        if k == 0:
+            self._drop_counter(getattr(kf, "dim_z", None))
+        if self._us is None or self._us.rows[k] is None:
             kf.predict()
         else:
-            kf.predict(u=self._us[k])
-        kf.update(self._zs[k], **self._update_args)
+            kf.predict(u=align_control(self._us[k], getattr(kf, "B", None)))
+        with self._zs.explaining_width():
+            kf.update(self._readings(kf, k), **self._update_args)
+
+    def _readings(self, kf: object, k: int) -> Any:
+        """Step k's readings. Only our own filters have a use for the columns' names."""
+        return self._zs[k] if isinstance(kf, Filter) else self._zs.rows[k]
+
+    def _drop_counter(self, sensors: int | None) -> None:
+        """Set a numeric column of times apart, now that a filter tells how many sensors it has."""
+        table = self._zs.for_sensors(sensors)
+        if table is not self._zs:
+            self._zs = table
+            warn_of_order(table.times, "zs")
 
 
 def _has_readings(z: Any) -> bool:

@@ -104,7 +104,7 @@ def tune(
     ----------
     build : function
         ``build(q=...)`` returns a new filter, ready to run. Give an EnKF a fixed `rng`.
-    zs : (n, m) array, list or pandas frame
+    zs : (n, m) array, list, or table from pandas, Polars or xarray
         The readings, with None, NaN or a mask for the gaps.
     bounds : {name: (low, high)}, optional
         The positive parameters of `build`, searched on a log scale; by default

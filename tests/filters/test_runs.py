@@ -171,7 +171,8 @@ def test_data_with_gaps(form):
 
 
 def test_importing_pulls_in_no_extra():
-    extras = ["pandas", "matplotlib", "xarray", "dask", "numba", "filterpy", "reducedkf.models"]
+    extras = ["pandas", "polars", "matplotlib", "xarray", "dask", "numba", "filterpy"]
+    extras.append("reducedkf.models")
     code = f"import sys, reducedkf; sys.exit(any(m in sys.modules for m in {extras}))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 

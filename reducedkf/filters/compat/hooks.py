@@ -58,7 +58,9 @@ class PredictXHook(NonlinearFilter):
         if not self._uses_model():
             return None
         u = None if isinstance(u, _NoControl) else u
-        return StateMap(self.model, "step", "model", size, u=u, workers=self._workers)
+        return StateMap(
+            self.model, "step", "model", size, u=u, grid=self._engine.grid, workers=self._workers
+        )
 
     def _forecast_by_hook(self, state: Gaussian, u: object) -> Forecast:
         """The forecast whose mean `predict_x` gives. It may edit F, Q and P first."""

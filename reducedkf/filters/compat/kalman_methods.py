@@ -80,12 +80,11 @@ class FilterpyKalmanMethods(Filter):
         -------
         x, P
         """
+        z, R = self._by_label(z, self.H, None)
         z, present = read_readings(z)
         if none_present(present):
             return self.x, self.P
-        return self._x_and_P(
-            self._gated_update(z, present, partial(self._analysis, z, None, None))[0]
-        )
+        return self._x_and_P(self._gated_update(z, present, partial(self._analysis, z, R, None))[0])
 
     def predict_steadystate(self, u: ArrayLike | None = 0, B: MatrixLike | None = None) -> None:
         """Advance x alone, for a filter whose P and K have settled.
@@ -111,12 +110,12 @@ class FilterpyKalmanMethods(Filter):
         z : (m,) array or None
             A missing reading makes no correction.
         """
-        z, present = read_readings(z)
+        z, present = read_readings(self._by_label(z, self.H, None)[0])
         if none_present(present):
             return self._skip_update(len(z))
         x, shown = self._checked()
         y = np.nan_to_num(z - self._observation(None, len(x), z, present).dot(x))
-        _, gated = self._through_gate(z, present, lambda: self._analysis(z, None, None, present)[1])
+        _, gated = self._through_gate(z, present, lambda: self._analysis(z, R, None, present)[1])
         y[list(gated)] = 0.0
         x = x + as_operator(self.K, len(x), len(y), "K").dot(y)
         self._commit_record(self._record.assigned("y", y).replace(z=z, gated=gated), x, shown)
@@ -133,6 +132,7 @@ class FilterpyKalmanMethods(Filter):
         z, R, H
             As for `update`.
         """
+        z, R = self._by_label(z, self.H if H is None else H, R)
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
@@ -200,7 +200,7 @@ class FilterpyKalmanMethods(Filter):
             Flat or a column, as x is, with NaN for a missing reading.
         """
         prior, _ = read_state(self.x_prior, self.dim_x, "x_prior")
-        z, present = read_readings(z)
+        z, present = read_readings(self._by_label(z, self.H, None)[0])
         return self._like_x(z - self._observation(None, len(prior), z, present).dot(prior))
 
     def measurement_of_state(self, x: ArrayLike) -> np.ndarray:
@@ -236,6 +236,7 @@ class FilterpyKalmanMethods(Filter):
         """
         if z is None:
             return LOG_OF_NOTHING
+        z, R = self._by_label(z, self.H, None)
         z, present = read_readings(z)
         if none_present(present):
             return 0.0
