@@ -350,15 +350,9 @@ class ReducedEnKF(NonlinearFilter):
         self._commit_record(record, x, shown, _members=members)
 
     def _model_map(self, size: int, u: object) -> StateMap:
+        args, grid = (self.dt,), self._engine.grid
         return StateMap(
-            self.fx,
-            "step",
-            "fx",
-            size,
-            args=(self.dt,),
-            u=u,
-            grid=self._engine.grid,
-            workers=self._workers,
+            self.fx, "step", "fx", size, args=args, u=u, grid=grid, workers=self._workers
         )
 
     def _measurement(

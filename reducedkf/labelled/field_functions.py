@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,14 @@ _ABOUT_SHAPE = re.compile(
 _COPIED_ENTRIES = 2**20
 
 
-class FieldFunction:
-    """A user's function as one of flat states, whether it works on those or on fields.
+class FieldCaller:
+    """Calls a user's function for flat states, whether it works on those or on fields.
 
-    It gets flat states, unless it fails for their shape. Then it gets arrays of the grid's shape,
-    with NaN outside the mask.
+    The function gets flat states, unless it fails for their shape. Then it gets arrays of the
+    grid's shape, with NaN outside the mask.
 
     Parameters
     ----------
-    function
     grid : Grid
     states : int
         How many of the first arguments are states, or rows of states.
@@ -36,37 +36,36 @@ class FieldFunction:
         Whether the result must be a state. Otherwise any vector is a result as it stands.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], grid: Grid, states: int, gives_state: bool
-    ) -> None:
-        self._function, self._grid = function, grid
-        self._states, self._gives_state = states, gives_state
+    def __init__(self, grid: Grid, states: int, gives_state: bool) -> None:
+        self._grid, self._states, self._gives_state = grid, states, gives_state
         self._takes_fields: bool | None = None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         states, rest = arguments[: self._states], arguments[self._states :]
         if self._takes_fields is None:
-            result = self._first_call(states, rest)
+            result = self._first_call(function, states, rest)
         elif self._takes_fields:
-            result = self._function(*map(self._as_fields, states), *rest)
+            result = function(*map(self._as_fields, states), *rest)
         else:
-            result = self._function(*arguments)
+            result = function(*arguments)
         return self._flattened(result, states[-1].shape[:-1])
 
-    def _first_call(self, states: tuple[np.ndarray, ...], rest: tuple[object, ...]) -> Any:
+    def _first_call(
+        self, function: Callable[..., Any], states: tuple[np.ndarray, ...], rest: tuple[object, ...]
+    ) -> Any:
         # The function may overwrite its argument before it fails. Where a copy would cost too
         # much, the first state shows whether that has happened.
         first_rows = [np.atleast_2d(each)[0].copy() for each in states]
         given = [each.copy() if each.size <= _COPIED_ENTRIES else each for each in states]
         try:
-            result = self._function(*given, *rest)
+            result = function(*given, *rest)
         except Exception as flat_error:
             pairs = zip(states, first_rows, strict=True)
             is_intact = all(np.array_equal(np.atleast_2d(each)[0], row) for each, row in pairs)
             if not (is_intact and _is_about_shape(flat_error)):
                 raise
             try:
-                result = self._function(*map(self._as_fields, states), *rest)
+                result = function(*map(self._as_fields, states), *rest)
             except Exception as field_error:
                 raise flat_error from field_error  # the traceback shows both
             self._takes_fields = True
@@ -102,8 +101,11 @@ class FieldFunction:
 def on_grid(
     function: Callable[..., Any], grid: Grid | None, gives_state: bool, states: int = 1
 ) -> Callable[..., Any]:
-    """`function` as a `FieldFunction`, or as it is where there is no grid."""
-    return function if grid is None else FieldFunction(function, grid, states, gives_state)
+    """`function` behind a `FieldCaller`, or as it is where there is no grid."""
+    if grid is None:
+        return function
+    # A partial keeps the function in sight of the check for models with a state of their own.
+    return partial(FieldCaller(grid, states, gives_state), function)
 
 
 def field_as_readings(z: Any, grid: Grid | None) -> Any:

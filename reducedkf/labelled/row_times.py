@@ -37,29 +37,24 @@ def as_dates(values: np.ndarray) -> Times | None:
         return None
     entries = [None if is_blank(entry) else entry for entry in values.tolist()]
     given = [entry for entry in entries if entry is not None]
-    if given and all(hasattr(entry, "year") for entry in given):
-        return entries
+    if given and all(hasattr(entry, "year") or hasattr(entry, "hour") for entry in given):
+        with suppress(TypeError):  # some may have a time zone and others none
+            sorted(given)
+            return entries
     if given and all(isinstance(entry, str) for entry in given):
         return _parsed(entries)
     return None
 
 
 def time_axis(array: Any) -> tuple[Hashable, Times | None]:
-    """The dimension of a DataArray or Dataset that is time, or else the first; and its times."""
-    for dim in array.dims:
-        along = [each for each in array.coords.values() if each.dims == (dim,)]
-        for coordinate in sorted(along, key=lambda each: each.name != dim):
-            own = coordinate.name == dim
-            # A station's date of installation does not make the stations a time axis.
-            if own or is_time_name(coordinate.name):
-                dates = as_dates(coordinate.values)
-                if dates is not None:
-                    return dim, dates
-            if coordinate.dtype.kind in "iuf" and _is_marked_as_time(coordinate):
-                return dim, coordinate.values.tolist()
-        if is_time_name(dim):
-            return dim, None
-    return next(iter(array.dims)), None
+    """The dimension of a DataArray that is time, or else the first; and any times it has."""
+    own = {dim: _coordinate_times(array[dim]) for dim in array.dims if dim in array.coords}
+    found = [dim for dim in array.dims if own.get(dim) is not None or is_time_name(dim)]
+    # Of the other coordinates only this one counts: the rest may date each station's installation.
+    clock = array.coords.get("time")
+    along = () if clock is None or clock.ndim != 1 else clock.dims
+    dim = (*found, *along, *array.dims)[0]
+    return dim, _coordinate_times(clock) if dim in along else own.get(dim)
 
 
 def warn_of_order(times: Times | None, name: str) -> None:
@@ -112,13 +107,14 @@ def rows_at(wanted: Times | None, times: Times | None, name: str) -> list[int] |
     return None
 
 
-def _is_marked_as_time(coordinate: Any) -> bool:
+def _coordinate_times(coordinate: Any) -> Times | None:
+    if coordinate.dtype.kind not in "iuf":
+        return as_dates(coordinate.values)
     attributes = coordinate.attrs
-    if attributes.get("axis") == "T" or attributes.get("standard_name") == "time":
-        return True
-    if " since " in str(attributes.get("units", "")):
-        return True
-    return coordinate.name in coordinate.dims and is_time_name(coordinate.name)
+    is_marked = attributes.get("axis") == "T" or attributes.get("standard_name") == "time"
+    has_epoch = " since " in str(attributes.get("units", ""))
+    is_time = is_marked or has_epoch or is_time_name(coordinate.name)
+    return coordinate.values.tolist() if is_time else None
 
 
 def is_blank(entry: object) -> bool:

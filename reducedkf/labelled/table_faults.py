@@ -1,7 +1,7 @@
 """What is wrong with a table that holds no readings as it stands, and the likely cause."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 from reducedkf.labelled.alignment import Names, listed
 from reducedkf.labelled.row_times import is_time_name
@@ -11,11 +11,12 @@ _WITH_COMMAS = re.compile(r"[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?")
 _DIGIT = re.compile(r"\d")
 
 
-def require_split(header: Hashable, line: object) -> None:
+def require_split(header: Hashable, line: object, among: Iterable[str] = _SEPARATORS) -> None:
     """Refuse a table of one column whose `header` and first `line` both still hold a separator."""
     if not (isinstance(header, str) and isinstance(line, str)):
         return
-    for separator, argument in _SEPARATORS.items():
+    for separator in among:
+        argument = _SEPARATORS[separator]
         if separator in header.strip() and separator in line.strip():
             raise ValueError(
                 f"zs must have a column for each sensor, got them all in one, {header!r}. The file "

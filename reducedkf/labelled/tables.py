@@ -83,7 +83,10 @@ class Table:
         """The (n, m) floats with NaN in the gaps, or None if the rows make no such array."""
         try:
             if self.array is not None and not self.array.dtype.hasobject:
-                return real_array(self.array, "zs").reshape(len(self), -1)
+                # A memory map of float32 may be too large to convert.
+                is_plain = self.array.dtype.kind == "f" and not np.ma.isMaskedArray(self.array)
+                array = np.asarray(self.array) if is_plain else real_array(self.array, "zs")
+                return array.reshape(len(self), -1)
             rows = [real_array(gaps_as_nan(row), "zs").ravel() for row in self.rows]
             widest = max(rows, key=len)
             gap = np.full_like(widest, np.nan)
@@ -103,7 +106,7 @@ class Table:
             shape = len(numbers), error.count
             explained = width_error(shape, self.column_names(), error.expected)
             vars(explained).update(vars(error))  # keeps the note of the step
-            raise explained from None
+            raise explained from error
 
 
 def read_table(values: Any, name: str) -> Table:
@@ -154,8 +157,7 @@ def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
 
 def entries_at(times: Times | None, values: Any, name: str, keep_columns: bool = False) -> Table:
     """A control or a matrix for each step, picked by the readings' `times` if it has its own."""
-    has_dates = _is_pandas_frame(values) and any(each.kind == "M" for each in values.dtypes)
-    if has_dates and not keep_columns:
+    if _is_pandas_frame(values) and not keep_columns and not _is_numeric(values):
         table = _from_columns(*_without_dates(values), len(values))
     else:
         table = read_table(values, name)
@@ -296,7 +298,8 @@ def _require_sensors_in_columns(frame: Any) -> None:
     index = frame.index if is_pandas(frame) else None
     first_label = None if index is None else index.get_level_values(0)[0]
     if width == 1:
-        require_split(names[0], first_label if _is_split_wrongly(index) else None)
+        # At a decimal comma, pandas makes an index of the start of each line.
+        require_split(names[0], first_label, among=";\t|")
         require_split(names[0], frame.to_numpy()[0, 0])
     if index is None:
         return
@@ -312,8 +315,3 @@ def _require_sensors_in_columns(frame: Any) -> None:
             f"zs must have a row for each step, got dates as its columns and the rows "
             f"{listed(index)}. It looks transposed: pass zs.T."
         )
-
-
-def _is_split_wrongly(index: Any) -> bool:
-    """Whether pandas made an index of the start of each line, as it does at decimal commas."""
-    return index is not None and index.names[0] is None and _index_times(index) is None

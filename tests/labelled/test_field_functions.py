@@ -1,5 +1,7 @@
 """A function of fields gives what the same function of flat states gives."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -66,6 +68,19 @@ def test_the_ensemble_takes_fields():
         return kf.batch_filter(PAST[:2])[0]
 
     assert_allclose(forecast(lambda f, dt: drift(f)), forecast(lambda x, dt: flat_drift(x)))
+
+
+def test_on_an_executor_a_model_with_a_clock_is_still_flagged():
+    clock = {"now": 0}
+
+    def ticking(field):
+        clock["now"] += 1
+        return drift(field)
+
+    with ThreadPoolExecutor(1) as executor:
+        ReducedEKF(15, 2, subspace=SUBSPACE, model=drift, executor=executor).predict()
+        with pytest.warns(RuntimeWarning, match="state of its own"):
+            ReducedEKF(15, 2, subspace=SUBSPACE, model=ticking, executor=executor).predict()
 
 
 def test_a_failure_is_the_models_own():

@@ -38,6 +38,14 @@ def test_one_warning_names_the_value_and_the_sensor(kind, fill):
     assert f"{fill:g}" in str(in_batch[0].message) and f"{fill:g}" in str(in_loop[0].message)
 
 
+def test_a_filter_with_a_gate_goes_on():
+    kf, zs = ReducedKalmanFilter(1, 6, gate=3.5), np.c_[ZS, ZS] / 10
+    kf.H, zs[:, 2] = np.ones((6, 1)), -999
+    with pytest.warns(UserWarning, match="-999 in row 0 of column 2") as caught:
+        assert np.abs(kf.batch_filter(zs)[0]).max() < 1
+    assert len(caught) == 1
+
+
 def test_a_dead_sensor_is_named():
     with pytest.warns(UserWarning, match="-999 in row 0 of column 'east'"):
         means(spoilt(-999.0, range(8)))

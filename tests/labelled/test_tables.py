@@ -56,6 +56,9 @@ FORMS = {
     "xarray with CF time last": lambda: (
         array(GAPPY, "n", ("n", range(len(ZS)), {"units": "days since 2000-01-01"})).T
     ),
+    "xarray with time along its last axis": lambda: xr.DataArray(
+        GAPPY.T, {"time": ("n", DATES), "start_time": ("buoy", DATES[:3])}, ("buoy", "n")
+    ),
     "dataset of sensors": lambda: array(GAPPY).to_dataset("buoy"),
     "dataset of one variable": lambda: array(GAPPY).T.to_dataset(name="sst"),
     "masked rows": lambda: list(MASKED),
@@ -102,6 +105,11 @@ def test_a_netcdf_variable_keeps_its_mask(tmp_path):
 def test_a_sensor_called_t_is_kept():
     zs = np.c_[-np.arange(len(ZS)), ZS[:, 1:]]
     assert_allclose(means(pd.DataFrame(zs, columns=["t", "u", "v"])), means(zs))
+
+
+def test_spaces_in_labels_are_no_separators():
+    zs = pd.DataFrame({"sea temperature": ZS[:2, 0]}, ["day 1", "day 2"])
+    assert_allclose(means(zs, H=H[:1], R=1.0), means(ZS[:2, 0], H=H[:1], R=1.0))
 
 
 def test_a_subclass_gets_every_column_of_a_frame():

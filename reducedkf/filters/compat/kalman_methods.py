@@ -110,7 +110,8 @@ class FilterpyKalmanMethods(Filter):
         z : (m,) array or None
             A missing reading makes no correction.
         """
-        z, present = read_readings(self._by_label(z, self.H, None)[0])
+        z, R = self._by_label(z, self.H, None)
+        z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
         x, shown = self._checked()
@@ -240,7 +241,7 @@ class FilterpyKalmanMethods(Filter):
         z, present = read_readings(z)
         if none_present(present):
             return 0.0
-        return self._analysis(z, None, None, present)[1].log_likelihood()
+        return self._analysis(z, R, None, present)[1].log_likelihood()
 
     def test_matrix_dimensions(
         self,
