@@ -117,4 +117,5 @@ def field_as_readings(z: Any, grid: Grid | None) -> Any:
 
 
 def _is_about_shape(error: Exception) -> bool:
-    return _ABOUT_SHAPE.search(str(error)) is not None
+    is_bare_assert = isinstance(error, AssertionError) and not error.args
+    return is_bare_assert or _ABOUT_SHAPE.search(str(error)) is not None

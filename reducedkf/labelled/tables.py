@@ -12,7 +12,6 @@ from reducedkf.labelled.alignment import (
     Positions,
     in_order_of_first,
     index_names,
-    listed,
     named_row,
     vector_names,
 )
@@ -24,11 +23,18 @@ from reducedkf.labelled.containers import (
     is_pandas,
     is_polars_frame,
 )
+from reducedkf.labelled.frames import (
+    as_floats,
+    counts_steps,
+    ends_in_separator,
+    index_times,
+    is_numeric,
+    is_pandas_frame,
+    require_sensors_in_columns,
+    without_dates,
+)
 from reducedkf.labelled.row_times import (
     Times,
-    as_dates,
-    is_blank,
-    is_time_name,
     rows_at,
     time_axis,
 )
@@ -119,11 +125,11 @@ def read_table(values: Any, name: str) -> Table:
         values = values.transpose(dim, ...)
         return Table(list(values), times, array=values.data)
     if is_polars_frame(values):
-        return _from_columns(*_without_dates(values), len(values))
+        return _from_columns(*without_dates(values), len(values))
     if is_pandas(values):
         array = values.to_numpy()
         names = index_names(values.columns) if values.ndim == 2 else None
-        return Table(list(array), _index_times(values.index), names, array=array)
+        return Table(list(array), index_times(values.index), names, array=array)
     try:
         return Table(list(values), array=values if isinstance(values, np.ndarray) else None)
     except TypeError:
@@ -140,13 +146,13 @@ def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
     dates and text.
     """
     zs = decoded(zs, "zs")
-    if is_polars_frame(zs) or _is_pandas_frame(zs):
-        _require_sensors_in_columns(zs)
-        if keep_columns and is_pandas(zs) and not _is_numeric(zs):
+    if is_polars_frame(zs) or is_pandas_frame(zs):
+        require_sensors_in_columns(zs)
+        if keep_columns and is_pandas(zs) and not is_numeric(zs):
             return read_table(zs, "zs")
-        names, columns, times = _without_dates(zs)
-        floats = [_as_floats(name, column) for name, column in zip(names, columns, strict=True)]
-        if _ends_in_separator(names, floats):
+        names, columns, times = without_dates(zs)
+        floats = [as_floats(name, column) for name, column in zip(names, columns, strict=True)]
+        if ends_in_separator(names, floats):
             names, floats = names[:-1], floats[:-1]
         return _from_columns(names, floats, times, len(zs))
     table = read_table(zs, "zs")
@@ -157,8 +163,8 @@ def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
 
 def entries_at(times: Times | None, values: Any, name: str, keep_columns: bool = False) -> Table:
     """A control or a matrix for each step, picked by the readings' `times` if it has its own."""
-    if _is_pandas_frame(values) and not keep_columns and not _is_numeric(values):
-        table = _from_columns(*_without_dates(values), len(values))
+    if is_pandas_frame(values) and not keep_columns and not is_numeric(values):
+        table = _from_columns(*without_dates(values), len(values))
     else:
         table = read_table(values, name)
     places = rows_at(times, table.times, name)
@@ -185,97 +191,14 @@ def _stacked(dataset: Any, name: str) -> Any:
     return dataset.assign(columns).to_array().transpose()
 
 
-def _index_times(index: Any) -> Times | None:
-    """The times in a pandas index. Unnamed whole numbers may be row numbers from before a sort."""
-    if index.nlevels > 1 or not len(index):
-        return None
-    values = _plain(index)
-    if values.dtype.kind not in "iuf":
-        return as_dates(values)
-    is_unnamed_time = index.name is None and (values.dtype.kind == "f" or _are_years(values))
-    return _numeric_times(values) if is_time_name(index.name) or is_unnamed_time else None
-
-
-def _are_years(values: np.ndarray) -> bool:
-    return bool(values.min() >= 1800 and values.max() <= 2200)
-
-
-def _numeric_times(values: np.ndarray) -> Times:
-    return [None if np.isnan(value) else value for value in values.tolist()]
-
-
-def _plain(column: Any) -> np.ndarray:
-    """A pandas or Polars column as an array. Dates with a time zone come in UTC."""
-    if getattr(column.dtype, "tz", None) is not None:
-        return column.to_numpy(dtype="datetime64[us]")
-    return np.asarray(column.to_numpy())
-
-
-def _is_pandas_frame(value: Any) -> bool:
-    return is_pandas(value) and value.ndim == 2
-
-
-def _is_numeric(frame: Any) -> bool:
-    """Whether a pandas frame holds NumPy's numbers only."""
-    return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(frame.dtypes))
-
-
-def _without_dates(frame: Any) -> tuple[Names, list[np.ndarray], Times | None]:
-    """A frame's names and columns, less the first column of dates; and the times of its rows."""
-    if is_pandas(frame):
-        names, times = index_names(frame.columns), _index_times(frame.index)
-        if _is_numeric(frame):
-            return names, list(frame.to_numpy().T), times
-        columns = [_plain(column) for _, column in frame.items()]
-    else:
-        names, times = tuple(frame.columns), None
-        columns = [_plain(column) for column in frame.get_columns()]
-    for place, column in enumerate(columns):
-        dates = as_dates(column)
-        if dates is not None and len(columns) > 1:
-            del columns[place]
-            return names[:place] + names[place + 1 :], columns, dates
-    return names, columns, times
-
-
 def _from_columns(
     names: Names, columns: list[np.ndarray], times: Times | None, steps: int
 ) -> Table:
     array = np.column_stack(columns) if columns else np.empty((steps, 0))
     if array.dtype.hasobject or array.shape[1] != len(names):  # the cells hold vectors
         return Table(list(array), times)
-    counters = (k for k, name in enumerate(names) if _counts_steps(name, columns[k]))
+    counters = (k for k, name in enumerate(names) if counts_steps(name, columns[k]))
     return Table(list(array), times, names, next(counters, None), array)
-
-
-def _ends_in_separator(names: Names, columns: list[np.ndarray]) -> bool:
-    """Whether the last column is only what a separator at the end of each line left behind."""
-    if len(names) < 2 or not (names[-1] == "" or str(names[-1]).startswith("Unnamed: ")):
-        return False
-    return columns[-1].dtype.kind == "f" and bool(np.isnan(columns[-1]).all())
-
-
-def _counts_steps(name: Hashable, column: np.ndarray) -> bool:
-    # pandas and Polars give these names to the index that `to_csv` writes.
-    if not (is_time_name(name) or name in ("Unnamed: 0", "")) or column.dtype.kind not in "iuf":
-        return False
-    steps = np.diff(column.astype(float))
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def _as_floats(name: Hashable, column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind in "biufc":
-        return real_array(column, f"Column {name!r} of zs")
-    cells = (as_dates(column) or []) if column.dtype.kind in "Mm" else column.tolist()
-    if any(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
-        return column
-    entries = [np.nan if is_blank(cell) else cell for cell in cells]
-    # One cell of spaces makes a CSV reader leave its whole column as text.
-    has_spaces = any(isinstance(cell, str) and is_blank(cell) for cell in cells)
-    try:
-        return real_array(list(map(float, entries)) if has_spaces else entries, "zs")
-    except (TypeError, ValueError):
-        raise text_error(name, entries) from None
 
 
 def _refuse_text(table: Table, name: Hashable) -> None:
@@ -288,30 +211,3 @@ def _refuse_text(table: Table, name: Hashable) -> None:
         if any(isinstance(entry, str | bytes) for entry in column):
             require_split(label, column[0])
             raise text_error(label, gaps_as_nan(column.tolist()))
-
-
-def _require_sensors_in_columns(frame: Any) -> None:
-    steps, width = frame.shape
-    if not steps:
-        return
-    names = list(frame.columns)
-    index = frame.index if is_pandas(frame) else None
-    first_label = None if index is None else index.get_level_values(0)[0]
-    if width == 1:
-        # At a decimal comma, pandas makes an index of the start of each line.
-        require_split(names[0], first_label, among=";\t|")
-        require_split(names[0], frame.to_numpy()[0, 0])
-    if index is None:
-        return
-    if width == 0 and index.dtype.kind != "M":
-        require_split(index.name, first_label)
-        raise ValueError(
-            f"zs must have a column for each sensor, got only the index {index.name!r}. Was the "
-            "file read with the wrong separator, or its one column made the index?"
-        )
-    are_dates = width and as_dates(_plain(frame.columns.get_level_values(0))) is not None
-    if are_dates and isinstance(first_label, str) and _index_times(index) is None:
-        raise ValueError(
-            f"zs must have a row for each step, got dates as its columns and the rows "
-            f"{listed(index)}. It looks transposed: pass zs.T."
-        )
