@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard reducedkf/compiled/*.pyx reducedkf/compiled/*.pxi)
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-numpy test-slow lint bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/sea_temperature.py
@@ -11,6 +11,10 @@ demo: $(VENV)/.demo
 # The tests' matrices are small: two processes beat two BLAS threads.
 test: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+# The filters' tests again, as on a machine with no compiler.
+test-numpy: $(VENV)/.test
+	REDUCEDKF_NO_COMPILED=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/filters
 
 test-slow: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow

@@ -19,7 +19,8 @@ ALLOWED = {
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},
     "models": BASICS | {"models"},
-    "filters": BASICS | {"core", "callbacks", "compiled", "mcmc", "labelled", "subspace", "filters"},
+    "filters": BASICS
+    | {"core", "callbacks", "compiled", "mcmc", "labelled", "subspace", "filters"},
     "tuning": BASICS | {"core", "callbacks", "labelled", "filters", "tuning"},
 }
 

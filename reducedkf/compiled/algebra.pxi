@@ -1,6 +1,6 @@
 # Products and factorisations of dense matrices, stored row by row.
 
-from libc.math cimport fabs, isfinite, log, sqrt, M_PI
+from libc.math cimport INFINITY, M_PI, fabs, isfinite, log, sqrt
 from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 
@@ -35,19 +35,19 @@ cdef inline void clear(double* target, Py_ssize_t count) noexcept nogil:
 
 
 cdef inline double dot(const double* a, const double* b, int count) noexcept nogil:
-    # Two sums, so that each addition need not wait for the one before.
-    cdef double even = 0, odd = 0
-    cdef int i
-    for i in range(0, count - 1, 2):
-        even += a[i] * b[i]
-        odd += a[i + 1] * b[i + 1]
-    if count % 2:
-        even += a[count - 1] * b[count - 1]
-    return even + odd
+    # Four sums, so that each addition need not wait for the one before.
+    cdef double[4] sums = [0, 0, 0, 0]
+    cdef Py_ssize_t i, j, whole = count - count % 4
+    for i in range(0, whole, 4):
+        for j in range(4):
+            sums[j] += a[i + j] * b[i + j]
+    for i in range(whole, count):
+        sums[0] += a[i] * b[i]
+    return (sums[0] + sums[1]) + (sums[2] + sums[3])
 
 
 cdef inline void add_scaled(double* y, double scale, const double* x, int count) noexcept nogil:
-    cdef int i
+    cdef Py_ssize_t i
     for i in range(count):
         y[i] += scale * x[i]
 
@@ -93,7 +93,7 @@ cdef void add_symmetric_product(
 ) noexcept nogil:
     """C += scale A B, where the sum is known to be symmetric. Reads C's upper triangle alone."""
     cdef int height = size if size < 40 else max(16, (size + 31) // 32 * 8)
-    cdef int start = 0, i, j
+    cdef Py_ssize_t start = 0, i, j
     while start < size:
         product(
             C + start * size + start, size, 1, scale,
@@ -112,7 +112,7 @@ cdef bint cholesky(double* U, int size) noexcept nogil:
 
     Returns False if it is not positive definite. What lies below the diagonal is spoilt.
     """
-    cdef int start = 0, stop, i, j
+    cdef Py_ssize_t start = 0, stop, i, j
     cdef int height = PANEL // 4 if size > PANEL // 2 else size
     cdef double pivot
     cdef double* row
@@ -138,7 +138,7 @@ cdef bint cholesky(double* U, int size) noexcept nogil:
 
 cdef void solve_lower(const double* U, double* B, int size, int width) noexcept nogil:
     """B = U'^-1 B, for a factor from `cholesky` and a (size, width) matrix B."""
-    cdef int start = 0, stop, i, j
+    cdef Py_ssize_t start = 0, stop, i, j
     cdef double pivot
     while start < size:
         stop = min(start + PANEL // 4, size)
@@ -158,7 +158,7 @@ cdef void solve_lower(const double* U, double* B, int size, int width) noexcept 
 
 cdef void solve_upper(const double* U, double* B, int size, int width) noexcept nogil:
     """B = U^-1 B."""
-    cdef int stop = size, start, i, j
+    cdef Py_ssize_t stop = size, start, i, j
     cdef double pivot
     while stop > 0:
         start = max(stop - PANEL // 4, 0)

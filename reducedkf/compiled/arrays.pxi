@@ -1,7 +1,26 @@
 # From what users assign to plain numbers, with no call to NumPy for a float64 array.
 
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_IsContiguous, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
+
+cdef extern from *:
+    """
+    /* The start of NumPy's array object, which its binary interface fixes. Reading it here needs
+       none of NumPy's headers, and is several times quicker than the buffer protocol. */
+    typedef struct {
+        PyObject_HEAD
+        double *data; int ndim; Py_ssize_t *shape; Py_ssize_t *strides;
+        PyObject *base; void *dtype; int flags;
+    } ArrayFields;
+    """
+    ctypedef struct ArrayFields:
+        double* data
+        int ndim
+        Py_ssize_t* shape
+        void* dtype
+        int flags
+
+cdef enum:
+    CONTIGUOUS_AND_ALIGNED = 0x101
 
 cdef object ndarray = np.ndarray, empty = np.empty, FLOAT = np.dtype(float)
 
@@ -29,7 +48,6 @@ cdef Numbers NOTHING = Numbers()  # it has no shape, so it passes no test of one
 
 cdef Numbers read(object value):
     """The numbers in an array, a list or a number. Anything else gives `NOTHING`."""
-    cdef Py_buffer view
     if type(value) is not ndarray:
         if not holds_plain_numbers(value, 2):
             return NOTHING
@@ -37,20 +55,32 @@ cdef Numbers read(object value):
             value = np.array(value, FLOAT)
         except (OverflowError, ValueError):
             return NOTHING
-    elif value.dtype is not FLOAT:
+    elif (<ArrayFields*>value).dtype != <void*>FLOAT:
         if value.dtype.kind not in "biuf":
             return NOTHING
         value = value.astype(FLOAT)
-    PyObject_GetBuffer(value, &view, PyBUF_STRIDES)
-    cdef Numbers numbers = Numbers.__new__(Numbers)
-    numbers.array, numbers.data, numbers.axes = value, <double*>view.buf, view.ndim
-    numbers.rows = view.shape[0] if view.ndim > 0 else 1
-    numbers.columns = view.shape[1] if view.ndim > 1 else 1
-    cdef bint usable = PyBuffer_IsContiguous(&view, c"C") and <size_t>view.buf % sizeof(double) == 0
-    PyBuffer_Release(&view)
-    if numbers.axes > 2:
+    cdef ArrayFields* fields = <ArrayFields*>value
+    if fields.ndim > 2:
         return NOTHING
-    return numbers if usable else read(value.copy())
+    if fields.flags & CONTIGUOUS_AND_ALIGNED != CONTIGUOUS_AND_ALIGNED:
+        return read(value.copy())
+    cdef Numbers numbers = Numbers.__new__(Numbers)
+    numbers.array, numbers.data, numbers.axes = value, fields.data, fields.ndim
+    numbers.rows = fields.shape[0] if fields.ndim > 0 else 1
+    numbers.columns = fields.shape[1] if fields.ndim > 1 else 1
+    return numbers
+
+
+cdef bint knows_the_layout(object array):
+    cdef ArrayFields* fields = <ArrayFields*>array
+    return (
+        <size_t>fields.data == array.ctypes.data and fields.dtype == <void*>FLOAT
+        and fields.flags == array.flags.num
+    )
+
+
+if not knows_the_layout(empty((2, 3))):
+    raise ImportError("This NumPy lays out its arrays in a way that the kernels do not know.")
 
 
 cdef bint holds_plain_numbers(object value, int depth) except -1:

@@ -2,8 +2,8 @@
 # cython: initializedcheck=False, auto_pickle=False
 """The dense Kalman step in C, one at a time or for whole runs.
 
-A step works on the live arrays and checks them each time, so nothing is cached and a changing
-matrix costs nothing. It returns None for whatever is not the common, well-conditioned case.
+A step works on the live arrays and checks them each time, so a changing matrix
+needs no set-up. It returns None for whatever is not the common, well-conditioned case.
 """
 
 cimport cython
@@ -20,21 +20,24 @@ include "steps.pxi"
 include "arrays.pxi"
 include "runs.pxi"
 
+# For each size, the bytes of the latest Q that was found to be a covariance.
+cdef dict sound_noise = {}
 
-def is_estimate(x, P, key, Py_ssize_t d):
-    """Whether x and P are float arrays that need no conversion, and `key` still holds P's bytes."""
+
+def skip(x, P, key, int d):
+    """The attributes after a step without readings, if x and P are in order."""
     cdef Numbers mean = read(x), covariance = read(P)
-    return (
-        mean.array is x and covariance.array is P and is_state(mean, d)
-        and covariance.is_matrix(d, d) and is_unedited(covariance, key)
-        and all_finite(mean.data, d, 1)
-    )
+    if not (is_state(mean, d) and all_finite(mean.data, d, 1)):
+        return None
+    if not (covariance.is_matrix(d, d) and is_unedited(covariance, key)):
+        return None
+    return {"x_post": mean.array.copy(), "P_post": covariance.array.copy()}
 
 
 def predict(x, P, key, int d, F, Q, B, u, double fading, int largest):
-    """F x + B u, flat, and fading F P F' + Q. `key` is P's bytes when it was last checked.
+    """The attributes for the mean F x + B u and the covariance fading F P F' + Q.
 
-    This and `update` decline a d or an m above `largest`.
+    `key` is P's bytes when it was last checked. This and `update` decline a d or an m above `largest`.
     """
     if d > largest:
         return None
@@ -48,15 +51,16 @@ def predict(x, P, key, int d, F, Q, B, u, double fading, int largest):
             return None
     cdef Scratch scratch = Scratch.__new__(Scratch, d, 0)
     cdef const double* covariance = checked_covariance(read(P), key, d, scratch)
-    cdef Numbers new_x = read(empty(d)), new_P = read(empty((d, d)))
-    if covariance == NULL or not read_semidefinite(new_P.data, noise.data, d, scratch.work):
+    cdef Numbers new_x = read(mean.array.copy()), new_P = read(empty((d, d)))
+    if covariance == NULL or not read_noise(new_P.data, noise, d, scratch):
         return None
     move_mean(new_x.data, mean.data, transition.data, effect.data, control.data, d, effect.columns)
     if not all_finite(new_x.data, d, 1):
         return None
     if not move_covariance(new_P.data, covariance, transition.data, fading, d, scratch.work):
         return None
-    return new_x.array, new_P.array
+    x, P = new_x.array, new_P.array
+    return {"x": x, "P": P, "x_prior": x.copy(), "P_prior": P.copy()}
 
 
 def update(x, P, key, int d, P_post, z, H, R, predicted, int largest):
@@ -121,6 +125,17 @@ cdef bytes pack(Sensors* sensors, int d, int m):
     copy(numbers + count + count * count, sensors.U, count * count)
     copy(numbers + count + 2 * count * count, sensors.cross, count * d)
     return packed
+
+
+cdef bint read_noise(double* target, Numbers Q, int d, Scratch scratch) except -1:
+    """`read_semidefinite`, but for a Q that has just passed it, which would cost as much as a predict."""
+    if is_unedited(Q, sound_noise.get(d)):
+        copy(target, Q.data, d * d)
+        return True
+    if not read_semidefinite(target, Q.data, d, scratch.work):
+        return False
+    sound_noise[d] = PyBytes_FromStringAndSize(<char*>target, d * d * sizeof(double))
+    return True
 
 
 cdef inline bint is_state(Numbers x, int d) noexcept:

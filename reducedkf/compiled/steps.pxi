@@ -38,19 +38,19 @@ cdef void move_mean(
 cdef bint move_covariance(
     double* moved, const double* P, const double* F, double fading, int d, double* FP
 ) noexcept nogil:
-    """Add fading F P F' to `moved`, which holds Q. Leaves F P in `FP`, which has room for d more."""
-    cdef double* deviations = FP + d * d
-    cdef double terms
-    cdef int i, j
+    """Add fading F P F' to `moved`, which holds Q. Leaves F P in `FP`, which has room for 2 d more."""
+    cdef double* variances = FP + d * d
+    cdef double* terms = variances + d
+    cdef Py_ssize_t i, j
     product(FP, d, 0, 1, plain(F, d), plain(P, d), d, d, d)
     add_symmetric_product(moved, fading, plain(FP, d), flipped(F, d), d, d)
     for i in range(d):
-        deviations[i] = sqrt(fabs(P[i * d + i]))
+        variances[i] = P[i * d + i]
     for i in range(d):
-        terms = 0
+        # Compare each variance with what it would be if nothing could cancel.
         for j in range(d):
-            terms += fabs(F[i * d + j]) * deviations[j]
-        if not (moved[i * d + i] >= CANCELLED * terms * terms and isfinite(moved[i * d + i])):
+            terms[j] = F[i * d + j] * variances[j]
+        if not (CANCELLED * dot(terms, F + i * d, d) <= moved[i * d + i] < INFINITY):
             return False
     return True
 
@@ -169,7 +169,7 @@ cdef bint smooth_covariance(
     On entry `smoothed` holds the filtered P, and `predicted` holds Q.
     """
     cdef double* transposed_gain = work
-    cdef double* U = work + d * d + d
+    cdef double* U = work + d * d + 2 * d
     cdef double* spread = U + d * d
     cdef int i, j
     if not move_covariance(predicted, smoothed, F, fading, d, transposed_gain):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf import compiled
 from reducedkf.core.analysis import Update
 from reducedkf.core.gate import outliers
 from reducedkf.core.gaussian import Gaussian
@@ -239,10 +238,6 @@ class Filter(Versioned):
                 self._origin = None
             elif self._origin.edited():
                 self.P = self._origin.value
-        x, P, shown, kernels = self.x, self.P, self._shown, compiled.kernels
-        is_ours = kernels and shown and P is shown.P and type(P) is np.ndarray
-        if is_ours and kernels.is_estimate(x, P, shown.key, self.dim_x):
-            return x.ravel(), shown
         x, shape = read_state(self.x, self.dim_x)
         size = len(x)
         # A state may be resized without dim_x, but then P has to agree.
@@ -314,19 +309,22 @@ class Filter(Versioned):
 
     # Committing a step.
 
-    def _bind(self, /, **changes: object) -> None:
+    def _bind(self, changes: dict[str, object]) -> None:
         """Set attributes in one stroke, which Ctrl-C cannot split."""
-        vars(self).update(changes)
+        self.__dict__.update(changes)
         for name in self._properties:
             if name in changes:
                 setattr(self, name, vars(self).pop(name))
 
     def _commit(self, stage: str | None, x: np.ndarray, shown: Shown, **others: object) -> None:
         """Make x and P the estimate, with copies as that of the "prior" or the "post" `stage`."""
-        x = self._like_x(x)
-        if stage is not None:
-            others[f"x_{stage}"], others[f"P_{stage}"] = x.copy(), shown.P.copy()
-        self._bind(x=x, P=shown.P, _shown=shown, **others)
+        x, P = self._like_x(x), shown.P
+        if stage == "prior":
+            others["x_prior"], others["P_prior"] = x.copy(), P.copy()
+        elif stage == "post":
+            others["x_post"], others["P_post"] = x.copy(), P.copy()
+        others["x"], others["P"], others["_shown"] = x, P, shown
+        self._bind(others)
 
     def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
         prior = _require_finite_forecast(forecast.prior())
@@ -357,7 +355,7 @@ class Filter(Versioned):
         """Record a step at which none of `count` sensors reported."""
         x, shown = self._checked()
         record = self._record.skipped(count if count > 1 else self.dim_z)
-        self._bind(x_post=self._like_x(x).copy(), P_post=shown.P.copy(), _record=record)
+        self._bind({"x_post": self._like_x(x).copy(), "P_post": shown.P.copy(), "_record": record})
 
 
 def _require_finite_forecast(prior: Gaussian) -> Gaussian:

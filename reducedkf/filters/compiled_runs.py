@@ -12,9 +12,10 @@ import numpy as np
 
 from reducedkf import compiled
 from reducedkf.filters.compat.display import Shown
-from reducedkf.filters.inputs import read_readings
+from reducedkf.filters.inputs import is_vector, read_readings
 from reducedkf.filters.last_run import Sequences
 from reducedkf.filters.snapshot import undone_on_failure
+from reducedkf.labelled.tables import Table
 from reducedkf.linalg.checks import real_array
 from reducedkf.linalg.factor import SMALL
 
@@ -22,6 +23,7 @@ from reducedkf.linalg.factor import SMALL
 LARGEST = 512
 # The multiplications between two looks at Ctrl-C and at the progress bar.
 _WORK_AT_A_TIME = 10**9
+_PLAIN = {np.ndarray, list, tuple, float, int, np.float64}
 
 
 class CompiledRun:
@@ -34,7 +36,7 @@ class CompiledRun:
 
     @classmethod
     def of(
-        cls, kf: Any, readings: Sequence[object], sequences: Sequences, update_first: bool = False
+        cls, kf: Any, readings: Table, sequences: Sequences, update_first: bool = False
     ) -> "CompiledRun | None":
         """None unless the kernels can take these readings, matrices and controls."""
         if not (readings and _is_served(kf) and kf.inv is np.linalg.inv):
@@ -72,9 +74,7 @@ class CompiledRun:
         return reached
 
 
-def compiled_log_likelihoods(
-    kf: Any, readings: Sequence[object], us: list[Any] | None
-) -> np.ndarray | None:
+def compiled_log_likelihoods(kf: Any, readings: Table, us: list[Any] | None) -> np.ndarray | None:
     """Each step's score, or None if the kernels decline a step. The filter does not change."""
     run = CompiledRun.of(kf, readings, {} if us is None else {"u": us})
     if run is None:
@@ -127,7 +127,7 @@ def _dynamics(kf: Any, sequences: Sequences, count: int) -> tuple[object, ...]:
 def _numbers(value: object) -> np.ndarray:
     """An array or lists as floats. Other containers may have labels, or no dense form."""
     entries = value if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(entry, np.ndarray | list | tuple | float | int) for entry in entries):
+    if not all(type(entry) in _PLAIN for entry in entries):
         raise TypeError("The kernels take plain numbers.")
     return real_array(value, "A matrix")
 
@@ -157,14 +157,13 @@ def _stack(
     return np.ascontiguousarray(stack)
 
 
-def _table(readings: Sequence[Any]) -> np.ndarray:
+def _table(readings: Table) -> np.ndarray:
     """The readings as (n, m) floats, with NaN for the gaps."""
-    if set(map(type, readings)) <= {np.ndarray, float, np.float64}:
-        table = real_array(readings, "zs")
-        if table[0].size in (*table[0].shape, 1) and table.ndim <= 3:
-            return np.ascontiguousarray(table.reshape(len(table), -1))
-    if any((hasattr(z, "index") and hasattr(z, "dtype")) or hasattr(z, "dims") for z in readings):
-        raise TypeError("The kernels take no labels.")
-    rows = [None if z is None else read_readings(z)[0] for z in readings]
-    gap = np.full(max(len(row) for row in rows if row is not None), np.nan)
-    return np.array([gap if row is None else row for row in rows])
+    table = readings.array
+    if type(table) is not np.ndarray or table.dtype.hasobject or not is_vector(table[0]):
+        if not set(map(type, readings.rows)) <= _PLAIN | {type(None)}:
+            raise TypeError("The kernels take plain numbers.")
+        rows = [None if z is None else read_readings(z)[0] for z in readings.rows]
+        gap = np.full(max(len(row) for row in rows if row is not None), np.nan)
+        table = np.array([gap if row is None else row for row in rows])
+    return np.ascontiguousarray(real_array(table, "zs").reshape(len(table), -1))

@@ -38,10 +38,23 @@ def predict(kf: "Filter", F: object, Q: object, B: object, u: object, fading: fl
         return False
     if type(u) is int and u == 0:  # filterpy's way to say "no control"
         u = None
-    result = compiled.kernels.predict(kf.x, kf.P, key, kf.dim_x, F, Q, B, u, fading, kf._largest)
-    if result is None:
+    changes = compiled.kernels.predict(kf.x, kf.P, key, kf.dim_x, F, Q, B, u, fading, kf._largest)
+    if changes is None:
         return False
-    kf._commit("prior", result[0], Shown(result[1], None))
+    changes["_shown"] = Shown(changes["P"], None)
+    kf._bind(changes)
+    return True
+
+
+def skip(kf: "Filter") -> bool:
+    """Record a step without readings."""
+    if (key := checked_bytes(kf)) is None:
+        return False
+    changes = compiled.kernels.skip(kf.x, kf.P, key, kf.dim_x)
+    if changes is None:
+        return False
+    changes["_record"] = kf._record.skipped(kf.dim_z)
+    kf._bind(changes)
     return True
 
 

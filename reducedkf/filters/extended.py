@@ -141,6 +141,8 @@ class ReducedEKF(PredictXHook):
             Above 1, h is linearised again at each new estimate, at most this many times, and x
             ends at the posterior's mode.
         """
+        if z is None and compiled_step.skip(self):
+            return None
         z, R = self._by_label(z, self.observation if Hx is None else Hx, R)
         z, present = read_readings(z)
         if none_present(present):

@@ -122,8 +122,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         R, H : optional
             Stand in for the attributes, for this call.
         """
-        if z is None:
-            return self._skip_update(1)
+        if z is None and compiled_step.skip(self):
+            return None
         H, R = self.H if H is None else H, self.R if R is None else R
         if compiled_step.update(self, z, H, R):
             return None

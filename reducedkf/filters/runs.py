@@ -53,7 +53,8 @@ def run_filter(
     matrices = _sequences(per_step, count, times)
     controls = _controls(kf, us, matrices.get("B"), count, times)
     us = controls.get("u", [None] * count)
-    x, display = kf._like_x(kf._checked()[0]), kf._engine.display
+    start, shown = kf._checked()
+    x, display = kf._like_x(start), kf._engine.display
     display.require_room_for_run(count, len(x), histories=2)
     means = {phase: np.empty((count, *x.shape)) for phase in ("predict", "update")}
     covariances = {phase: display.history(count, len(x)) for phase in means}
@@ -71,14 +72,14 @@ def run_filter(
             display.store(covariances[phase], k, shown.P)
 
     last_read, k = _last_read(readings.rows), 0
-    run = CompiledRun.of(kf, readings.rows, matrices | controls, update_first) if saver is None else None
+    run = CompiledRun.of(kf, readings, matrices | controls, update_first) if saver is None else None
     histories = [part for p in means for part in (means[p].reshape(count, len(x)), covariances[p])]
     bar = progress_bar(show=progress, label="Filtering", total=count)
     with bar, undone_on_failure(kf, () if run else EDITABLE), readings.explaining_width():
         if warn_of_fill_in_table(readings):
             kf._named_a_fill = True
         if run is not None:
-            kf._largest = compiled_runs.LARGEST
+            kf._largest, kf._shown = compiled_runs.LARGEST, shown
         while k < count:
             # The last step, and the last with readings, leave their records by the ordinary way.
             stop = last_read if k <= last_read else count - 1

@@ -46,7 +46,8 @@ from reducedkf.linalg.checks import WrongCount, real_array
 class Table:
     """One entry for each step, and the labels that came with them."""
 
-    rows: list[Any]
+    # A list; or for readings, a plain array that stands for the list of its rows.
+    rows: Any
     times: Times | None = None
     # The names of the columns, where the rows are plain arrays.
     names: Names | None = None
@@ -82,7 +83,7 @@ class Table:
 
     def column_names(self) -> Names | None:
         """The labels of the columns, if they have any."""
-        names = vector_names(self[0]) if self.rows else None
+        names = vector_names(self[0]) if len(self) else None
         return None if isinstance(names, Positions) else names
 
     def numbers(self) -> np.ndarray | None:
@@ -145,6 +146,8 @@ def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
     `keep_columns` is for rows that go to the user's own code, which may want a pandas frame's
     dates and text.
     """
+    if type(zs) is np.ndarray and zs.ndim and zs.dtype.kind == "f":
+        return Table(zs, array=zs)
     zs = decoded(zs, "zs")
     if is_polars_frame(zs) or is_pandas_frame(zs):
         require_sensors_in_columns(zs)

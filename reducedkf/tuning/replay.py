@@ -63,7 +63,9 @@ class Replay:
         """The score of the whole run, or None if it needs single steps. The filter stays put."""
         if not isinstance(kf, Filter) or self._step is not None or self._update_args:
             return None
-        scores = compiled_log_likelihoods(kf, self._zs, self._us)
+        self._drop_counter(kf.dim_z)
+        us = None if self._us is None else self._us.named_rows()
+        scores = compiled_log_likelihoods(kf, self._zs, us)
         return None if scores is None else float(scores[self.burn_in :].sum())
 
     def log_likelihood(self, kf: Any, k: int) -> float:

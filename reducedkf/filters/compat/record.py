@@ -36,6 +36,8 @@ class UpdateRecord(Part):
     rescore = False
     # The sensors that the gate left out. They are not among those `present`.
     gated: tuple[int, ...] = ()
+    # For a skipped step, the number of sensors.
+    unread = 0
 
     def __init__(
         self,
@@ -59,14 +61,17 @@ class UpdateRecord(Part):
     def replace(self, *forgotten: str, **fields: Any) -> "UpdateRecord":
         """A copy with `fields` set, and the `forgotten` ones to be worked out again."""
         record = object.__new__(type(self))
-        vars(record).update(vars(self), fresh=False, **fields)
+        record.__dict__ = attributes = {**self.__dict__, "fresh": False, **fields}
         for name in forgotten:
-            vars(record).pop(name, None)
+            attributes.pop(name, None)
         return record
 
     def skipped(self, size: int) -> "UpdateRecord":
         """The record of a step without readings. K, S and SI stay, as in filterpy."""
-        return self.replace(z=np.full(size, None), y=np.zeros(size), score=(0.0, 0.0), gated=())
+        known = self.__dict__
+        if self.unread == size and "score" in known and "z" not in known and "y" not in known:
+            return self  # a long gap needs only one
+        return self.replace("z", "y", unread=size, score=(0.0, 0.0), gated=())
 
     def assigned(self, name: str, value: object) -> "UpdateRecord":
         """The record after the user has set one of its attributes."""
@@ -88,7 +93,14 @@ class UpdateRecord(Part):
         return self.replace("K", score=part.score, gated=gated, **whole)
 
     @cached_property
+    def z(self) -> np.ndarray:
+        """That of a skipped step. Any other record has its own."""
+        return np.full(self.unread, None)
+
+    @cached_property
     def y(self) -> np.ndarray:
+        if self.unread:
+            return np.zeros(self.unread)
         return _scatter(self.innovation.y.copy(), self.present, self.size)
 
     @cached_property
