@@ -1,7 +1,7 @@
 """Names for what the public functions accept, for annotations in programs that use them."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ __all__ = [
     "Backend",
     "Center",
     "CovarianceLike",
+    "FieldsLike",
     "FilePath",
     "Interpolation",
     "KernelName",
@@ -24,6 +25,7 @@ __all__ = [
     "ReadingsLike",
     "Sampling",
     "Seed",
+    "TimeAxis",
 ]
 
 
@@ -38,6 +40,12 @@ class Recorder(Protocol):
     """What `batch_filter` calls after each step, such as filterpy's `Saver`."""
 
     def save(self) -> object: ...
+
+
+class Table(Protocol):
+    """Columns by name, such as a pandas or Polars data frame."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
 
 
 class FilterLike(Protocol):
@@ -59,6 +67,10 @@ MatrixLike: TypeAlias = ArrayLike | Shaped
 CovarianceLike: TypeAlias = ArrayLike | Shaped
 #: One step's readings, with None, NaN or a mask for the gaps. None alone is a step without any.
 ReadingsLike: TypeAlias = ArrayLike | Sequence[float | None] | None
+#: Fields or snapshots: an array of any kind, a `DataArray`, or the variables of a `Dataset`.
+FieldsLike: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
+#: What counts the snapshots: a dimension's name, several to stack, or the number of an axis.
+TimeAxis: TypeAlias = str | int | Sequence[str] | None
 #: Dynamics: a `Model`, or a function of one state.
 ModelLike: TypeAlias = Model | Callable[..., ArrayLike]
 #: Sensors: an `ObservationOperator`, a function of one state, or a matrix.

@@ -1,66 +1,30 @@
 """The link between state vectors and fields on a grid with gaps."""
 
-import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from reducedkf.labelled.placement import Axis, place_sensors
+from reducedkf.labelled.fill_values import is_declared_fill
+from reducedkf.labelled.history import with_positions_as_coordinates
+from reducedkf.labelled.labels import Coordinate, Labels, is_dataset, is_labelled
+from reducedkf.labelled.layout import Layout, Variable, valid_cells
+from reducedkf.labelled.masks import undecoded_fill_values, with_gaps
+from reducedkf.labelled.placement import place_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
-from reducedkf.typing import Interpolation
-
-
-class Coordinate(NamedTuple):
-    """One coordinate of a field, in the form that xarray accepts."""
-
-    dims: tuple[str, ...]
-    values: np.ndarray
-    attrs: dict[str, Any]
-
-
-class Labels(NamedTuple):
-    """What a DataArray knows of one field besides its values."""
-
-    dims: tuple[str, ...]
-    coords: dict[str, Coordinate]
-    name: str | None
-    attrs: dict[str, Any]
-
-
-def is_labelled(value: Any) -> bool:
-    """Whether `value` is an xarray DataArray, without importing xarray."""
-    return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "dtype")
-
-
-def labels_of(field: Any) -> Labels:
-    """The labels of a DataArray that holds one field."""
-    coords = {}
-    for name, coordinate in field.coords.items():
-        # A stacked dimension's own coordinate holds tuples. Its levels say the same.
-        if coordinate.ndim and not isinstance(coordinate.values.flat[0], tuple):
-            values = np.array(coordinate.values)
-            values = values.astype(str) if values.dtype.hasobject else values
-            dims = tuple(map(str, coordinate.dims))
-            coords[str(name)] = Coordinate(dims, read_only(values), _descriptions(coordinate))
-    title = None if field.name is None else str(field.name)
-    return Labels(tuple(map(str, field.dims)), coords, title, _descriptions(field))
-
-
-def _descriptions(array: Any) -> dict[str, str]:
-    keys = ("units", "long_name", "standard_name", "axis")
-    return {key: str(array.attrs[key]) for key in keys if key in array.attrs}
+from reducedkf.typing import FieldsLike, Interpolation, Table
 
 
 class Grid(Shared, Versioned):
     """Where each state entry lies in a field. Gridded snapshots give one: ``subspace.grid``.
 
-    A state holds the valid cells in C order: ``state = field[grid.mask]``.
+    A state holds the valid cells in C order: ``state = field[grid.mask]``. The variables of a
+    Dataset follow one another.
 
     Parameters
     ----------
@@ -74,30 +38,57 @@ class Grid(Shared, Versioned):
     Attributes
     ----------
     mask : boolean array of a field's shape
-        True at the valid cells.
+        True at the valid cells. The variables of a Dataset lie along a first axis if they have the
+        same dimensions, and are otherwise flattened and joined.
     shape : tuple
-        A field's shape.
+        The mask's shape.
     dim : int
         The number d of valid cells.
     dims : tuple of str or None
-        The names of the axes, if the snapshots were a DataArray.
+        The names of the mask's axes, if it has them.
     points : (d, k) array
-        The coordinates of the valid cells, one column for each axis. An axis without a numeric
-        coordinate counts its cells from 0.
+        The coordinates of the valid cells, one column for each axis of a variable. An axis without
+        a numeric coordinate counts its cells from 0.
+    variables : dict
+        For each named variable, the indices of its entries in the state.
     """
 
     def __init__(self, mask: ArrayLike, labels: Labels | None = None, masked: bool = False) -> None:
-        self.mask = read_only(np.array(mask, dtype=bool, order="C"))
+        self._hold([Layout(np.asarray(mask), labels)], masked, several=False)
+
+    @classmethod
+    def _of(cls, layouts: Sequence[Layout], masked: bool, several: bool) -> "Grid":
+        """The grid of one array or, with `several`, of the variables of a Dataset."""
+        grid = cls.__new__(cls)
+        grid._hold(layouts, masked, several)
+        return grid
+
+    def _hold(self, layouts: Sequence[Layout], masked: bool, several: bool) -> None:
+        self._layouts, self._masked, self._several = tuple(layouts), masked, several
+        first = layouts[0]
+        self.mask = first.mask
+        self.dims = None if first.labels is None else first.dims
+        if several and len({(each.dims, each.shape) for each in layouts}) == 1:
+            self.mask = read_only(np.stack([each.mask for each in layouts]))
+            self.dims = ("variable", *first.dims)
+        elif several:
+            self.mask = read_only(np.concatenate([each.mask.ravel() for each in layouts]))
+            self.dims = None
         self.shape = self.mask.shape
-        self.dim = int(self.mask.sum())
-        self.dims = None if labels is None else labels.dims
-        self._labels, self._masked = labels, masked
+        self.dim = sum(each.dim for each in layouts)
 
     @cached_property
     def points(self) -> np.ndarray:
-        """The (d, k) coordinates of the valid cells."""
-        cells = np.nonzero(self.mask)
-        return read_only(np.stack([self._axis(k).values[at] for k, at in enumerate(cells)], axis=1))
+        """The (d, k) coordinates of the valid cells. A variable with fewer axes has NaN first."""
+        points = np.full((self.dim, max(len(each.dims) for each in self._layouts)), np.nan)
+        for layout, part in self._parts:
+            points[part, points.shape[1] - len(layout.dims) :] = layout.points()
+        return read_only(points)
+
+    @property
+    def variables(self) -> dict[str, np.ndarray]:
+        """For each named variable, the indices of its entries in the state."""
+        return {name: entries.copy() for name, _, entries in self._variables if name is not None}
 
     def to_field(self, states: ArrayLike) -> Any:
         """Lay states out as fields.
@@ -109,7 +100,7 @@ class Grid(Shared, Versioned):
 
         Returns
         -------
-        array, masked array or DataArray
+        array, masked array, DataArray or Dataset
             One field, or n of them, of the type that the snapshots had. Cells outside the mask are
             NaN, or masked.
         """
@@ -120,59 +111,69 @@ class Grid(Shared, Versioned):
             raise ValueError(
                 f"states must have shape ({self.dim},) or (n, {self.dim}), got {states.shape}."
             )
-        fields = np.full(states.shape[:-1] + self.shape, np.nan)
-        fields[..., self.mask] = states
-        if self._labels is None:
-            return np.ma.masked_invalid(fields) if self._masked else fields
-        import xarray
+        taken = any("time" in (*each.dims, *each.coords) for each in self._layouts)
+        leading = ("snapshot" if taken else "time",) if states.ndim == 2 else ()
+        fields = [layout.to_field(states[..., part], leading) for layout, part in self._parts]
+        if self._several:
+            import xarray
 
-        dims, coords, name, attrs = self._labels
-        if states.ndim == 2:
-            dims = ("snapshot" if "time" in dims else "time", *dims)
-        axes = {key: tuple(coordinate) for key, coordinate in coords.items()}
-        return xarray.DataArray(fields, axes, dims, name, dict(attrs))
+            names = [layout.name for layout in self._layouts]
+            return xarray.Dataset(dict(zip(names, fields, strict=True)))
+        if self._masked and isinstance(fields[0], np.ndarray):
+            return np.ma.masked_invalid(fields[0])
+        return fields[0]
 
-    def to_state(self, fields: ArrayLike) -> np.ndarray:
+    def to_state(self, fields: FieldsLike) -> np.ndarray:
         """Pick the valid cells out of fields.
 
         Parameters
         ----------
-        fields : array, masked array or DataArray
-            One field, or n of them along a time axis.
+        fields : array, masked array, DataArray or Dataset
+            One field, or n of them along a time axis. Labelled cells may come in any order.
 
         Returns
         -------
         (d,) or (n, d) array
             One state, or one a row. Gaps in valid cells stay as NaN.
         """
-        if is_labelled(fields) and self._labels is not None:
-            fields = self._aligned(fields, self._labels)
-        fields = real_array(fields, "fields")
-        if self.shape not in (fields.shape, fields.shape[1:]):
-            raise ValueError(
-                f"fields must have shape {self.shape}, after an optional time axis, got "
-                f"{fields.shape}."
-            )
-        return fields[..., self.mask]
+        if is_dataset(fields):
+            fields = with_positions_as_coordinates(fields)
+        if isinstance(fields, list | tuple) and any(map(_has_labels, fields)):
+            return np.array([self.to_state(field) for field in fields])
+        if isinstance(fields, Mapping):
+            return self._by_variable(fields)
+        if self._several and is_labelled(fields):
+            if "variable" in fields.dims:
+                return self._by_variable(fields.to_dataset("variable"))
+            only = self._layouts[0].name if len(self._layouts) == 1 else fields.name
+            return self._by_variable({only: fields})
+        if self._several:
+            return valid_cells(with_gaps(fields, "fields"), self.mask)
+        return _decoded(self._layouts[0], fields)
 
     def sensors(
         self,
-        points: ArrayLike | None = None,
+        points: ArrayLike | Table | None = None,
         *,
         method: Interpolation = "nearest",
+        snap: bool | float = False,
         **coordinates: ArrayLike,
     ) -> sparse.csr_matrix:
         """The sparse (m, d) matrix H that reads a state at m positions.
 
         Parameters
         ----------
-        points : (m, k) array, optional
-            Positions, with columns as in `Grid.points`.
+        points : (m, k) array or table, optional
+            Positions, with columns as in `Grid.points`; or a table, read by its columns' names.
         method : {"nearest", "linear"}
             Read the cell that holds the sensor, or interpolate between the valid cells around it.
+        snap : bool or float
+            Move a sensor that is off the valid cells to the nearest, if that is within this many
+            cells' widths. True stands for 2.5.
         **coordinates : (m,) arrays
-            The positions by name, in place of `points`: ``latitude=[...], longitude=[...]``.
-            Longitudes wrap around.
+            The positions by name, in place of `points`: ``lat=[...], lon=[...]``. These two, in
+            degrees, serve on any grid that has them, whatever it calls them. With several
+            variables, ``variable=`` names one for all sensors, or one for each.
 
         Returns
         -------
@@ -182,128 +183,105 @@ class Grid(Shared, Versioned):
         Raises
         ------
         ValueError
-            If a sensor lies outside the grid or in a masked cell.
+            If a sensor lies outside the grid or in a masked cell, and `snap` does not move it.
         """
-        axes = []
-        for k in range(len(self.shape)):
-            axis = self._axis(k)
-            period = 360.0 if _is_geographic("longitude", axis.dims[0], axis) else None
-            axes.append(Axis(axis.dims[0], axis.values, period))
-        return place_sensors(self.mask, axes, points, method, coordinates)
+        whole = None if self._several else self._layouts[0]
+        placed = place_sensors(whole, self._variables, points, coordinates, method, snap)
+        return placed.checked()
 
     def __repr__(self) -> str:
-        names = "" if self.dims is None else f" ({', '.join(self.dims)})"
-        return f"<Grid {' x '.join(map(str, self.shape))}{names}, {self.dim} valid cells>"
+        def described(layout: Layout) -> str:
+            names = "" if layout.labels is None else f" ({', '.join(layout.dims)})"
+            title = f"{layout.name}: " if self._several else ""
+            return f"{title}{' x '.join(map(str, layout.shape)) or 1}{names}"
+
+        return f"<Grid {', '.join(map(described, self._layouts))}, {self.dim} valid cells>"
 
     def __getstate__(self) -> dict[str, Any]:
-        labels = None
-        if self._labels is not None:  # as dicts, since a named tuple's pickle names its module
-            coords = {name: each._asdict() for name, each in self._labels.coords.items()}
-            labels = self._labels._asdict() | {"coords": coords}
-        return {"mask": self.mask, "labels": labels, "masked": self._masked}
+        layouts = [_plain(layout) for layout in self._layouts]
+        return ({"variables": layouts} if self._several else layouts[0]) | {"masked": self._masked}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        labels = state["labels"]
-        if labels is not None:
-            coords = {name: Coordinate(**each) for name, each in labels["coords"].items()}
-            labels = Labels(**labels)._replace(coords=coords)
-        Grid.__init__(self, state["mask"], labels, state["masked"])
+        layouts = [_from_plain(each) for each in state.get("variables", [state])]
+        self._hold(layouts, state["masked"], several="variables" in state)
 
-    def _axis(self, k: int) -> Coordinate:
-        """The positions of the cells along axis k, as floats."""
-        name = f"axis {k}" if self.dims is None else self.dims[k]
-        found = None if self._labels is None else self._labels.coords.get(name)
-        if found is None or found.values.dtype.kind not in "iuf" or found.values.ndim != 1:
-            return Coordinate((name,), np.arange(float(self.shape[k])), {"units": "cells"})
-        return found._replace(values=found.values.astype(float))
+    @property
+    def _has_several_variables(self) -> bool:
+        return len(self._variables) > 1
 
-    def _on_globe(self) -> np.ndarray:
-        """The (d, 2) latitudes and longitudes of the valid cells."""
-        coords, columns = self._labels.coords if self._labels else {}, []
-        for kind in ("latitude", "longitude"):
-            found = [each for name, each in coords.items() if _is_geographic(kind, name, each)]
-            if not found:
-                raise ValueError(
-                    f"The snapshots must have a {kind} coordinate, got {list(coords)}. Pass points "
-                    "as (latitude, longitude) rows."
-                )
-            columns.append(self._broadcast(found[0].values, found[0].dims)[self.mask])
-        return np.stack(columns, axis=1).astype(float)
+    @cached_property
+    def _parts(self) -> list[tuple[Layout, slice]]:
+        """Each array's layout, and its stretch of the state."""
+        ends = np.cumsum([each.dim for each in self._layouts]).tolist()
+        pairs = zip(self._layouts, ends, strict=True)
+        return [(layout, slice(end - layout.dim, end)) for layout, end in pairs]
 
-    def _spread_out(self, field: Any, name: str) -> np.ndarray:
-        """The valid cells of a field that may lack some of the axes."""
-        if (
-            is_labelled(field)
-            and self._labels is not None
-            and set(field.dims) <= set(self._labels.dims)
-        ):
-            self._require_coordinates(field, self._labels, name)
-            return self._broadcast(real_array(field, name), field.dims)[self.mask]
-        field = real_array(field, name)
-        try:
-            return np.broadcast_to(field, self.shape)[self.mask]
-        except ValueError:
+    @cached_property
+    def _variables(self) -> list[Variable]:
+        """Those of a Dataset, those stacked in one array, or else the one field."""
+        if not self._several:
+            return self._layouts[0].variables()
+        return [Variable(each.name, each, np.r_[part]) for each, part in self._parts]
+
+    def _spread_out(self, value: object, name: str) -> np.ndarray:
+        """A number for each entry, from one field for all variables, or a mapping of one each."""
+        result = np.empty(self.dim)
+        if isinstance(value, Mapping):
+            self._require_variables(value, name)
+            for title, layout, entries in self._variables:
+                result[entries] = layout.spread_out(value[title], f"{name} of {title}")
+            return result
+        for layout, part in self._parts:
+            result[part] = layout.spread_out(value, name)
+        return result
+
+    def _by_variable(self, fields: Mapping[Any, Any]) -> np.ndarray:
+        self._require_variables(fields, "fields")
+        states = [_decoded(layout, fields[name]) for name, layout, _ in self._variables]
+        if len({state.shape[:-1] for state in states}) > 1:
             raise ValueError(
-                f"{name} must have shape ({self.dim},), or broadcast to a field of shape "
-                f"{self.shape}, got {field.shape}."
-            ) from None
+                "The variables must have the same number of times, got states of shapes "
+                f"{[state.shape for state in states]}."
+            )
+        result = np.empty((*states[0].shape[:-1], self.dim))
+        for variable, state in zip(self._variables, states, strict=True):
+            result[..., variable.entries] = state
+        return result
 
-    def _broadcast(self, values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
-        places = [(self.dims or ()).index(name) for name in dims]
-        padded = values.reshape(values.shape + (1,) * (len(self.shape) - len(dims)))
-        return np.broadcast_to(np.moveaxis(padded, range(len(dims)), places), self.shape)
-
-    def _aligned(self, fields: Any, labels: Labels) -> Any:
-        if not set(labels.dims) <= set(fields.dims):
-            raise ValueError(f"fields must have the dimensions {labels.dims}, got {fields.dims}.")
-        self._require_coordinates(fields, labels, "fields")
-        return fields.transpose(..., *labels.dims)
-
-    @staticmethod
-    def _require_coordinates(fields: Any, labels: Labels, what: str) -> None:
-        for name in set(labels.dims) & set(labels.coords) & set(fields.coords):
-            ours, theirs = labels.coords[name].values, fields[name].values
-            if ours.shape != theirs.shape or not (
-                np.allclose(ours, theirs, rtol=0, atol=1e-6 * np.abs(ours).max())
-                if ours.dtype.kind == "f"
-                else np.array_equal(ours, theirs)
-            ):
-                raise ValueError(
-                    f"{what} must have the grid's {name} coordinate, got other values or another "
-                    "order. Sort or interpolate them first."
-                )
+    def _require_variables(self, given: Mapping[Any, Any], what: str) -> None:
+        names = [variable.name for variable in self._variables]
+        if not all(name in given for name in names):
+            raise ValueError(f"{what} must have the grid's variables {names}, got {list(given)}.")
 
 
-def _is_geographic(kind: str, name: str, coordinate: Coordinate) -> bool:
-    """Whether a coordinate is the "latitude" or the "longitude", by its name or its CF units."""
-    units = coordinate.attrs.get("units", "")
-    direction = "north" if kind == "latitude" else "east"
-    named = name.lower() in (kind, kind[:3]) or coordinate.attrs.get("standard_name") == kind
-    return units != "cells" and (named or units in (f"degrees_{direction}", f"degree_{direction}"))
+def _has_labels(field: object) -> bool:
+    return is_labelled(field) or is_dataset(field)
 
 
-def grid_to_arrays(grid: Grid) -> dict[str, Any]:
-    """The members of a saved file that describe `grid`."""
-    arrays: dict[str, Any] = {"grid_mask": grid.mask}
-    header: dict[str, Any] = {"masked": grid._masked}
-    if grid._labels is not None:
-        dims, coords, name, attrs = grid._labels
-        listed = [{"name": key, "dims": c.dims, "attrs": c.attrs} for key, c in coords.items()]
-        header |= {"dims": dims, "name": name, "attrs": attrs, "coords": listed}
-        arrays |= {f"grid_coord_{k}": c.values for k, c in enumerate(coords.values())}
-    return arrays | {"grid": json.dumps(header)}
+def _decoded(layout: Layout, fields: object) -> np.ndarray:
+    """The states in `fields`, which must not hold a fill value that they declare."""
+    states = layout.to_state(fields)
+    fills = states[is_declared_fill(states, undecoded_fill_values(fields))]
+    if fills.size:
+        raise ValueError(
+            f"fields hold {fills[0]:g}, which they declare as their fill value. Replace it with "
+            "NaN, or open the file with mask_and_scale=True."
+        )
+    return states
 
 
-def grid_from_arrays(arrays: Mapping[str, np.ndarray]) -> Grid:
-    """The inverse of `grid_to_arrays`."""
-    header, mask, labels = json.loads(str(arrays["grid"])), arrays["grid_mask"], None
-    if "dims" in header:
-        sizes = dict(zip(header["dims"], mask.shape, strict=True))
-        coords = {}
-        for k, entry in enumerate(header["coords"]):
-            values = read_only(arrays[f"grid_coord_{k}"])
-            if values.shape != tuple(sizes[name] for name in entry["dims"]):
-                raise ValueError(f"the coordinate {entry['name']} does not fit the grid")
-            coords[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
-        labels = Labels(tuple(sizes), coords, header["name"], dict(header["attrs"]))
-    return Grid(mask, labels, bool(header["masked"]))
+def _plain(layout: Layout) -> dict[str, Any]:
+    """As dicts, since a named tuple's pickle names its module."""
+    if layout.labels is None:
+        return {"mask": layout.mask, "labels": None}
+    coords = {name: each._asdict() for name, each in layout.coords.items()}
+    labels = layout.labels._asdict() | {"coords": coords, "levels": dict(layout.labels.levels)}
+    return {"mask": layout.mask, "labels": labels}
+
+
+def _from_plain(state: dict[str, Any]) -> Layout:
+    labels = state["labels"]
+    if labels is not None:
+        coords = {name: Coordinate(**each) for name, each in labels["coords"].items()}
+        labels = Labels(**labels)._replace(coords=coords)
+    return Layout(state["mask"], labels)

@@ -1,96 +1,213 @@
 """Sensors at given coordinates, as a sparse matrix that reads a gridded state."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from reducedkf.linalg.checks import real_array, require_choice, require_finite
+from reducedkf.labelled.layout import Layout, Variable
+from reducedkf.labelled.locator import Locator
+from reducedkf.labelled.masks import with_gaps
+from reducedkf.labelled.positions import (
+    Columns,
+    by_coordinate,
+    coordinate_named,
+    equally_long,
+    needed_columns,
+    rows_as_columns,
+    table_columns,
+    unplaced,
+)
+from reducedkf.linalg.checks import positive_number, require_choice
+
+# Reaches a valid cell from anywhere in a masked one that touches it, if only at a corner.
+_USUAL_SNAP = 2.5
 
 
-class Axis(NamedTuple):
-    """The positions of the cells along one axis. Longitudes have a `period`."""
+class Placed(NamedTuple):
+    """H, with an empty row for each sensor that found no cell; and for those, the reason why."""
 
-    name: str
-    values: np.ndarray
-    period: float | None
+    matrix: sparse.csr_matrix
+    problems: dict[int, str]
+
+    def checked(self) -> sparse.csr_matrix:
+        """H, provided that every sensor found a cell."""
+        if self.problems:
+            first = min(self.problems)
+            raise ValueError(
+                f"Sensors must lie in valid cells, got {len(self.problems)} of "
+                f"{self.matrix.shape[0]} that do not: sensor {first} {self.problems[first]}"
+            )
+        return self.matrix
 
 
 def place_sensors(
-    mask: np.ndarray, axes: Sequence[Axis], points: Any, method: str, named: dict[str, Any]
-) -> sparse.csr_matrix:
-    """The (m, d) matrix for `Grid.sensors`."""
+    whole: Layout | None,
+    variables: Sequence[Variable],
+    points: Any,
+    named: dict[str, Any],
+    method: str,
+    snap: bool | float,
+) -> Placed:
+    """The work of `Grid.sensors`. `whole` is the array of all the variables, if there is one."""
     require_choice(method, "method", ("nearest", "linear"))
-    points = _positions([axis.name for axis in axes], points, named)
-    sides = [_neighbours(axis, points[:, k]) for k, axis in enumerate(axes)]
-    entry = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
-    sensors = np.arange(len(points))
-    nearest = entry[tuple(cells[shares.argmax(axis=0), sensors] for cells, shares in sides)]
-    if (nearest < 0).any():
-        raise ValueError(
-            f"Sensors must lie in valid cells, got {np.count_nonzero(nearest < 0)} in masked ones, "
-            f"such as sensor {nearest.argmin()} at {points[nearest.argmin()].tolist()}. Move or "
-            "drop them."
-        )
-    columns, weights = nearest[None], np.ones((1, len(points)))
-    if method == "linear":
-        corners = list(itertools.product(*(zip(*side, strict=True) for side in sides)))
-        columns = np.array([entry[tuple(cell for cell, _ in corner)] for corner in corners])
-        weights = np.prod([[share for _, share in corner] for corner in corners], axis=1)
-        weights[columns < 0] = 0.0
-        weights /= weights.sum(axis=0)
-    used = weights > 0
-    places = np.nonzero(used)[1], columns[used]
-    return sparse.csr_matrix((weights[used], places), shape=(len(points), int(mask.sum())))
+    if isinstance(snap, bool | np.bool_) or snap == 0:
+        reach = _USUAL_SNAP if snap else 0.0
+    else:
+        reach = positive_number(snap, "snap")
+    size = sum(variable.layout.dim for variable in variables)
+    requests = _requests(whole, variables, points, named)
+    count = sum(len(sensors) for _, sensors, _ in requests)
+    matrix = sparse.csr_matrix((count, size))
+    problems: dict[int, str] = {}
+    for variable, sensors, positions in requests:
+        entries, weights, failed = _read(variable.layout, positions, len(sensors), method, reach)
+        used = weights > 0
+        places = sensors[np.nonzero(used)[1]], variable.entries[entries[used]]
+        matrix += sparse.csr_matrix((weights[used], places), shape=matrix.shape)
+        problems |= {int(sensors[sensor]): reason for sensor, reason in failed.items()}
+    return Placed(matrix, problems)
 
 
-def _positions(names: list[str], points: Any, named: dict[str, Any]) -> np.ndarray:
-    if (points is None) == (not named) or (named and set(named) != set(names)):
-        raise ValueError(
-            f"Give the sensors either as points of shape (m, {len(names)}) or by all of the names "
-            f"{names}, got {[*named, *(['points'] * (points is not None))]}."
+def _requests(
+    whole: Layout | None, variables: Sequence[Variable], points: Any, named: dict[str, Any]
+) -> list[tuple[Variable, np.ndarray, Columns]]:
+    """For each variable that has sensors: their numbers, and their positions on it."""
+    named, table = dict(named), table_columns(points)
+    titles = named.pop("variable", None)
+    if titles is None and table is not None:
+        titles = next((table[key] for key in table if key.strip().lower() == "variable"), None)
+    if titles is not None:
+        titles = equally_long({"variable": titles})["variable"]
+        if whole is not None and "variable" in whole.dims and titles.dtype.kind == "f":
+            named["variable"], titles = titles, None  # a position along that dimension
+    if titles is None and whole is not None and not _mixes_variables(whole, table or named):
+        variables = [Variable(whole.name, whole, np.arange(whole.dim))]
+    _require_known_names(variables, points, named)
+    requests = []
+    for variable in _chosen(variables, titles):
+        given = _given(variable.layout, points, table, named)
+        extra = {} if titles is None else {"variable=": titles[0] if len(titles) == 1 else titles}
+        given = equally_long(given | extra)
+        sensors = np.arange(len(next(iter(given.values()))))
+        if titles is not None:
+            sensors = sensors[given.pop("variable=") == variable.name]
+        positions = by_coordinate(
+            variable.layout, {key: each[sensors] for key, each in given.items()}
         )
+        if unplaced(variable.layout, list(positions)):
+            raise _wrong_names(variable.layout, list(table or named))
+        requests.append((variable, sensors, positions))
+    return requests
+
+
+def _mixes_variables(whole: Layout, names: Iterable[str]) -> bool:
+    """Whether several variables share one dimension, and these names cannot tell them apart."""
+    shared = "variable" in whole.coords and "variable" not in whole.dims
+    return shared and not set(names) <= set(whole.dims)
+
+
+def _chosen(variables: Sequence[Variable], titles: np.ndarray | None) -> Sequence[Variable]:
+    names = [variable.name for variable in variables]
+    if titles is None and len(variables) == 1:
+        return variables
+    unknown = ["none"] if titles is None else sorted(set(titles.tolist()) - set(names))
+    if titles is None or unknown:
+        raise ValueError(
+            f"variable= must say which of {names} each sensor reads, got {unknown[0]}."
+        )
+    return [variable for variable in variables if variable.name in titles]
+
+
+def _require_known_names(variables: Sequence[Variable], points: Any, named: dict[str, Any]) -> None:
+    layouts = [variable.layout for variable in variables]
+    known = all(any(coordinate_named(each, name) for each in layouts) for name in named)
+    neither = points is None and not named and all(each.dims for each in layouts)
+    if not known or neither:
+        raise _wrong_names(layouts[0], list(named))
+
+
+def _given(
+    layout: Layout, points: Any, table: dict[str, Any] | None, named: dict[str, Any]
+) -> dict[str, Any]:
+    """The columns that place sensors on this layout, from a table, from rows or by name."""
+    named = {name: each for name, each in named.items() if coordinate_named(layout, name)}
+    if points is None:
+        return named
+    if table is not None:
+        columns = needed_columns(layout, table) | named
+        titles = list(map(str, getattr(points, "columns", table)))
+        meant = [coordinate_named(layout, title, in_table=True) for title in titles]
+        in_order = len(meant) == len(layout.dims) and all(
+            name in (dim, None) for name, dim in zip(meant, layout.dims, strict=True)
+        )
+        # Columns whose names say nothing against it are taken in the order of the dimensions.
+        if named or not (in_order and None in meant):
+            return columns
+        if any(np.asarray(table[title]).dtype.kind not in "iuf" for title in titles):
+            return columns
+        points = np.column_stack([table[title] for title in titles])
     if named:
-        columns = [real_array(named[name], name) for name in names]
-        if len({column.shape for column in columns} - {()}) > 1:
-            raise ValueError(
-                f"{names} must have one entry for each sensor, got shapes "
-                f"{[column.shape for column in columns]}."
-            )
-        points = np.stack(np.broadcast_arrays(*columns), axis=-1)
-    points = require_finite(real_array(points, "points"), "The sensors' coordinates")
-    points = points.reshape(-1, 1) if len(names) == 1 and points.ndim < 2 else np.atleast_2d(points)
-    if points.shape != (len(points), len(names)):
-        raise ValueError(f"points must have shape (m, {len(names)}), got {points.shape}.")
-    return points
+        raise _wrong_names(layout, [*named, "points"])
+    return rows_as_columns(layout, with_gaps(points, "points"))
 
 
-def _neighbours(axis: Axis, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cells on either side of each position, and their shares of it, both as (2, m)."""
-    values, period = axis.values, axis.period
-    if period:  # a region may straddle the seam, as 170, 180, -170 does
-        values = np.unwrap(values, period=period)
-    cells = np.argsort(values, kind="stable")
-    values, steps = values[cells], np.diff(values[cells])
-    if not steps.all():
-        raise ValueError(f"Placing sensors needs distinct {axis.name} values, got a repeated one.")
-    before, after = steps[[0, -1]] / 2 if steps.size else np.full(2, 1e-6 * abs(values[0]))
-    if period and steps.size and values[0] + period - values[-1] < 1.5 * steps.max():
-        before = 0.0
-        if values[-1] < values[0] + period:
-            cells, values = np.append(cells, cells[0]), np.append(values, values[0] + period)
-    low, high = values[0] - before, values[-1] + after
-    moved = low + (positions - low) % period if period else positions
-    outside = (moved < low) | (moved > high)
-    if outside.any():
-        raise ValueError(
-            f"Sensors must lie on the grid, at {axis.name} {low:g} to {high:g}, got sensor "
-            f"{outside.argmax()} outside it, at {positions[outside.argmax()]:g}. Check the units "
-            "and the order of the coordinates."
-        )
-    place = np.interp(moved, values, np.arange(len(values)))
-    left = place.astype(int)
-    pair = cells[[left, np.minimum(left + 1, len(cells) - 1)]]
-    return pair, np.array([1 - (place - left), place - left])
+def _wrong_names(layout: Layout, given: list[str]) -> ValueError:
+    other = ""
+    if layout.geographic and not set(layout.geographic) <= set(layout.dims):
+        other = f" lat and lon may stand for {list(layout.coords[layout.geographic[0]].dims)}."
+    return ValueError(
+        f"Give the sensors either as points of shape (m, {len(layout.dims)}) or by all of the "
+        f"names {list(layout.dims)}, got {given}.{other}"
+    )
+
+
+def _read(
+    layout: Layout, positions: Columns, count: int, method: str, reach: float
+) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+    """The (c, m) entries that the sensors read, their weights, and why any sensor reads none."""
+    lost = np.zeros(count, dtype=bool)
+    for values in positions.values():
+        if values.dtype.kind == "f":
+            lost |= ~np.isfinite(values)
+    known = {
+        name: np.where(lost, 0.0, values) if values.dtype.kind == "f" else values
+        for name, values in positions.items()
+    }
+    locator = Locator(layout, known)
+    nearest, outside = locator.nearest(count)
+    nearest[lost] = -1
+    inside = nearest >= 0
+    for sensor in np.flatnonzero(~inside & ~lost).tolist() if reach else ():
+        nearest[sensor] = locator.snapped(sensor, reach)
+    entries, weights = nearest[None], (nearest[None] >= 0).astype(float)
+    if method == "linear" and positions:
+        corners, shares = locator.interpolated()
+        shares *= inside
+        totals = shares.sum(axis=0)
+        entries = np.vstack([entries, corners])
+        weights = np.vstack([weights * (totals == 0), shares / np.where(totals > 0, totals, 1.0)])
+
+    def problem(sensor: int) -> str:
+        where = ", ".join(f"{name}={_shown(values[sensor])}" for name, values in positions.items())
+        if lost[sensor]:
+            return f"has coordinates that are not finite: {where}."
+        fix = f"No valid cell is within {reach:g} cells" if reach else "snap=True moves a near miss"
+        for direction, off in zip(locator.directions, outside, strict=True):
+            if off[sensor]:
+                return (
+                    f"at {where} is outside the grid, which has {direction.search.extent}. Check "
+                    f"the units and the order of the coordinates. {fix}."
+                )
+        return f"at {where} is in a masked cell. Move or drop it. {fix}."
+
+    return (
+        entries,
+        weights,
+        {sensor: problem(sensor) for sensor in np.flatnonzero(nearest < 0).tolist()},
+    )
+
+
+def _shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

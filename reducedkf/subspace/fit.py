@@ -1,5 +1,7 @@
 """What the covariances that are fitted to snapshots have in common."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ class Fit(Covariance):
     grid: Grid | MaybeNone
     converged: bool
     iterations: int
+    variables: Mapping[str, Any] = MappingProxyType({})
     _record: dict[str, Any]
 
     def __init__(

@@ -1,31 +1,48 @@
 """Snapshots as users have them, checked and laid out as an (n, d) matrix."""
 
-import math
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from reducedkf.labelled.grid import Grid, Labels, is_labelled, labels_of
-from reducedkf.linalg.checks import real_array, require_finite, require_real
+from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.history import read_history
+from reducedkf.labelled.labels import is_labelled
+from reducedkf.labelled.layout import Layout
+from reducedkf.labelled.masks import is_lazy, with_gaps
+from reducedkf.linalg.checks import require_finite
+from reducedkf.subspace.gaps import Filling, find_filling
 from reducedkf.subspace.storage import cuts, gather, shared_mapping, spool
+from reducedkf.subspace.survey import Survey, survey
+from reducedkf.typing import TimeAxis
+from reducedkf.warn import warn
 
 _TILE_ENTRIES = 2**23
-_CACHED_ENTRIES = 2**17
-_USUAL_FILL_SIZES = (99.99, 999, 999.9, 999.99, 9999, 32767, 32768, 65535, 99999, 999999, 2**31)
+# A few filled values hardly move a fit's parameters.
+_HARMLESS_IN_A_FIT = 0.01
+_MOSTLY_GAPS = 0.7
 
 
-def read_snapshots(snapshots: Any) -> tuple[np.ndarray, Grid | None]:
-    """Checked snapshots as an (n, d) matrix in memory, and their grid if they have one.
+def read_snapshots(snapshots: Any, time: TimeAxis = None) -> tuple[np.ndarray, Grid | None]:
+    """Checked snapshots for a fit, as an (n, d) matrix in memory, and their grid if they have one.
 
     The matrix may be the caller's own array: do not write to it.
     """
-    source = Snapshots(snapshots)
+    source = Snapshots(snapshots, time=time)
+    if source.filled > _HARMLESS_IN_A_FIT:
+        warn(
+            f"{source.filled:.1%} of the snapshots' values were gaps that move, and were filled "
+            "from the others. The fit takes them for data, which biases its fine scales. To avoid "
+            "that, drop the snapshots or mask the cells that have most of the gaps."
+        )
     return source.matrix(), source.grid
 
 
 class Snapshots:
-    """Checked snapshots, in memory or on disk. Building one reads them once.
+    """Checked snapshots, in memory or on disk. Building one reads them once, or more with gaps.
+
+    Empty snapshots are left out, and gaps that move are filled as each block is read.
 
     Attributes
     ----------
@@ -34,54 +51,128 @@ class Snapshots:
     mean : (d,) array
     grid : Grid or None
     on_disk : bool
+    skipped : int
+        The number of empty snapshots.
+    filled : float
+        The fraction of the n d values that were gaps.
+    lost_variance : (d,) array or 0
+        The variance that the filled values lack.
     """
 
-    def __init__(self, snapshots: Any, progress: bool = False) -> None:
-        self._array, labels, masked, declared = _unwrap(snapshots, progress)
-        self.on_disk = shared_mapping(self._array) is not None
-        count, *field = self._array.shape
-        gridded = len(field) > 1 or labels is not None or masked
-        low, high, total = self._survey()
-        self._valid = ~np.isnan(low)
-        if np.isinf(low).any() or np.isinf(high).any():
-            place = _place(np.isinf(low) | np.isinf(high), field)
-            raise ValueError(f"snapshots must be finite, got infinity in cell {place}.")
-        moving = np.isnan(total) & self._valid
-        if moving.any():
-            raise ValueError(
-                "snapshots must be finite outside a fixed mask, got gaps that move: "
-                f"{moving.sum()} cells are NaN or masked in some snapshots only, such as cell "
-                f"{_place(moving, field)}. Fill those gaps, or mask those cells in every snapshot."
-            )
-        if not self._valid.any():
-            raise ValueError("snapshots must have finite values, got only NaN or masked ones.")
-        if not gridded and not self._valid.all():
+    def __init__(self, snapshots: Any, progress: bool = False, time: TimeAxis = None) -> None:
+        variables, several = read_history(snapshots, time)
+        self._arrays, surveys, layouts = [], [], []
+        for values, labels, _, declared in variables:
+            array = np.asarray(spool(values, progress) if is_lazy(values) else values)
+            what = f"The snapshots of {labels.name}" if labels and several else "snapshots"
+            self._arrays.append(array if array.ndim > 1 else array[:, None])
+            surveys.append(survey(self._arrays[-1], declared, what, _TILE_ENTRIES))
+            layouts.append(Layout(surveys[-1].seen.reshape(array.shape[1:]) > 0, labels))
+        self.on_disk = any(shared_mapping(array) is not None for array in self._arrays)
+        first = variables[0]
+        gridded = first.values.ndim > 2 or first.labels is not None or first.masked
+        self.grid = Grid._of(layouts, first.masked, several) if gridded else None
+        self._valid = np.concatenate([each.mask.ravel() for each in layouts])
+        self._cells = np.flatnonzero(self._valid)
+        self._starts = np.cumsum([0] + [each.mask.size for each in layouts]).tolist()
+        self._filling: Filling | None = None
+        self._summarise(surveys)
+        self.lost_variance: np.ndarray | float = 0.0
+        if self.filled:
+            self._fill(progress)
+
+    def matrix(self) -> np.ndarray:
+        """All the valid cells, (n, d)."""
+        return self._block(slice(0, self.shape[0]), slice(0, self.shape[1])).astype(
+            float, copy=False
+        )
+
+    def scale(self, weights: Any, balance: bool = False) -> np.ndarray | None:
+        """The (d,) square roots of weights that come as a vector or as fields, if there are any."""
+        if weights is None and not balance:
+            return None
+        weights = np.ones(self.shape[1]) if weights is None else self._checked(weights)
+        if balance:
+            weights = weights / self._variance_of_each_variable(weights)
+        return np.sqrt(weights)
+
+    def anomalies(self, axis: int, rows: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """The snapshots less their mean, cut along `axis`: each slice, and its block.
+
+        `rows` limits a cut along time to those. A block may be overwritten, and is valid until the
+        next one is read.
+        """
+        first, last, _ = (rows or slice(None)).indices(self.shape[0])
+        count, size = last - first, self.shape[1]
+        parts = cuts(count, _TILE_ENTRIES // len(self._valid)) if axis == 0 else self._column_cuts()
+        longest = max(part.stop - part.start for part in parts)
+        buffer = np.empty(longest * (size, count)[axis])
+        for part in parts:
+            if axis == 0:
+                times, entries = slice(first + part.start, first + part.stop), slice(0, size)
+            else:
+                times, entries = slice(0, count), part
+            block = self._block(times, entries)
+            out = buffer[: block.size].reshape(block.shape)
+            yield part, np.subtract(block, self.mean[entries], out=out)
+
+    def _summarise(self, surveys: list[Survey]) -> None:
+        """Take the shape, the mean and the gaps from the surveys, if they show usable snapshots."""
+        if self.grid is None and not self._valid.all():
             raise ValueError(
                 f"snapshots must be finite, got NaN throughout column {np.argmin(self._valid)}. "
                 "To leave such columns out, pass numpy.ma.masked_invalid(snapshots)."
             )
-        low, high = low[self._valid], high[self._valid]
-        _refuse_fill_values(np.concatenate([low, high]), declared)
-        if (low == high).all():
+        dated = np.any([each.dated for each in surveys], axis=0)
+        self._dates = np.flatnonzero(dated)
+        count, size = self.shape = (len(self._dates), len(self._cells))
+        if count < 2:
+            raise ValueError(
+                f"Too few snapshots: a covariance needs at least 2, got 1 that is not empty among "
+                f"{len(dated)}."
+            )
+        by_cell = zip(*(each[:4] for each in surveys), strict=True)
+        low, high, total, self._seen = (np.concatenate(part)[self._valid] for part in by_cell)
+        self._constant = low == high
+        if self._constant.all():
             raise ValueError(
                 f"snapshots must vary, got {count} constant ones: they are identical, with zero "
                 "variance and rank 0. Is time the first axis?"
             )
-        self.shape = (count, len(low))
-        self.mean = np.where(low == high, low, total[self._valid] / count)
-        self.grid = Grid(self._valid.reshape(field), labels, masked) if gridded else None
+        self.mean = np.where(self._constant, low, total / self._seen)
+        self.skipped = len(dated) - count
+        self.filled = float(count * size - self._seen.sum()) / (count * size)
 
-    def matrix(self) -> np.ndarray:
-        """All the valid cells, (n, d)."""
-        return self._valid_block(slice(0, self.shape[0]), slice(0, len(self._valid))).astype(
-            float, copy=False
-        )
+    def _fill(self, progress: bool) -> None:
+        if self.filled > _MOSTLY_GAPS:
+            warn(
+                f"{self.filled:.0%} of the snapshots' values are gaps, so the result rests mostly "
+                "on guesses. Mask the cells or drop the snapshots that are seldom seen."
+            )
+        count = self.shape[0]
+        squares, scale = self._squares(), np.empty(self.shape[1])
+        for entries in self._entries_of_each_variable():
+            # One value's worth of the variable's typical variance steadies a cell seldom seen.
+            typical = squares[entries].sum() / self._seen[entries].sum()
+            scale[entries] = np.sqrt((squares[entries] + typical) / self._seen[entries])
+        scale[self._constant] = 0.0
 
-    def scale(self, weights: Any) -> np.ndarray:
-        """The (d,) square roots of weights that come as a vector or as a field."""
-        if self.grid is not None and (is_labelled(weights) or np.shape(weights) != self.mean.shape):
+        def read(entries: slice) -> np.ndarray:
+            return self._block(slice(0, count), entries)
+
+        self._filling = find_filling(read, count, self.mean, scale, progress)
+        shift = np.concatenate([block.mean(axis=0) for _, block in self.anomalies(axis=1)])
+        self.mean = self.mean + shift
+        self.lost_variance = self._filling.lost / (count - 1)
+
+    def _checked(self, weights: Any) -> np.ndarray:
+        if self.grid is not None and (
+            is_labelled(weights)
+            or isinstance(weights, Mapping)
+            or np.shape(weights) != self.mean.shape
+        ):
             weights = self.grid._spread_out(weights, "weights")
-        weights = require_finite(real_array(weights, "weights"), "weights")
+        weights = require_finite(with_gaps(weights, "weights"), "weights")
         if weights.shape != self.mean.shape:
             raise ValueError(
                 f"weights must have shape {self.mean.shape}, one for each entry of the state, got "
@@ -93,114 +184,50 @@ class Snapshots:
                 f"weights must be positive or zero, and not all zero, got {weights.min():g} at "
                 f"entry {weights.argmin()}. Were the latitudes in degrees?"
             )
-        return np.sqrt(np.where(weights > 0, weights, 1e-30 * weights[weights > 0].min()))
+        return np.where(weights > 0, weights, 1e-30 * weights[weights > 0].min())
 
-    def anomalies(self, axis: int, rows: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-        """The snapshots less their mean, cut along `axis`: each slice, and its block.
+    def _variance_of_each_variable(self, weights: np.ndarray) -> np.ndarray:
+        """At each entry, the whole weighted variance of its variable, or 1 if that is constant."""
+        variances = weights * (self._squares() / (self.shape[0] - 1) + self.lost_variance)
+        for entries in self._entries_of_each_variable():
+            variances[entries] = variances[entries].sum() or 1.0
+        return variances
 
-        `rows` limits a cut along time to those. A block may be overwritten, and is valid until the
-        next one is read.
-        """
-        first, last, _ = (rows or slice(None)).indices(self.shape[0])
-        count, cells = last - first, len(self._valid)
-        steps = _TILE_ENTRIES // (cells, count)[axis]
-        parts = cuts((count, cells)[axis], steps)
-        buffer, done = np.empty(parts[0].stop * (cells, count)[axis]), 0
-        for part in parts:
-            if axis == 0:
-                times = slice(first + part.start, first + part.stop)
-                block, mean = self._valid_block(times, slice(0, cells)), self.mean
-            else:
-                block = self._valid_block(slice(0, count), part)
-                mean = self.mean[done : done + block.shape[1]]
-            if block.size:
-                anomalies = np.subtract(block, mean, out=buffer[: block.size].reshape(block.shape))
-                yield slice(done, done + block.shape[axis]), anomalies
-                done += block.shape[axis]
+    def _entries_of_each_variable(self) -> list[np.ndarray]:
+        if self.grid is None:
+            return [np.arange(self.shape[1])]
+        return [variable.entries for variable in self.grid._variables]
 
-    def _valid_block(self, rows: slice, columns: slice) -> np.ndarray:
-        block, valid = gather(self._array, rows, columns), self._valid[columns]
-        return block if valid.all() else block.compress(valid, axis=1)
+    def _squares(self) -> np.ndarray:
+        """Each entry's sum of squared anomalies, gaps aside."""
+        return np.concatenate([np.nansum(block**2, axis=0) for _, block in self.anomalies(axis=1)])
 
-    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's least and greatest value, gaps aside, and its sum, gaps included."""
-        count, cells = len(self._array), math.prod(self._array.shape[1:])
-        low, high, total = np.full(cells, np.nan), np.full(cells, np.nan), np.zeros(cells)
-        for columns in cuts(cells, _CACHED_ENTRIES // 16):
-            width = columns.stop - columns.start
-            for rows in cuts(count, _TILE_ENTRIES // width):
-                tile = gather(self._array, rows, columns)
-                for part in cuts(len(tile), _CACHED_ENTRIES // width):
-                    block = tile[part].astype(float, copy=False)
-                    np.fmin(low[columns], np.fmin.reduce(block), out=low[columns])
-                    np.fmax(high[columns], np.fmax.reduce(block), out=high[columns])
-                    with np.errstate(invalid="ignore", over="ignore"):
-                        total[columns] += block.sum(axis=0)
-        return low, high, total
+    def _column_cuts(self) -> list[slice]:
+        """Stretches of the state whose cells, with the masked ones between them, fill a tile."""
+        step = max(_TILE_ENTRIES // len(self._arrays[0]), 1)
+        edges = np.searchsorted(self._cells, np.arange(0, len(self._valid) + step, step))
+        return [slice(*pair) for pair in itertools.pairwise(np.unique(edges).tolist())]
 
+    def _block(self, times: slice, entries: slice) -> np.ndarray:
+        """Some snapshots' values at some entries of the state, with any gaps filled."""
+        dates, cells = self._dates[times], self._cells[entries]
+        rows, columns = slice(dates[0], dates[-1] + 1), slice(cells[0], cells[-1] + 1)
+        block = self._gather(rows, columns)
+        if len(dates) < len(block):
+            block = block[dates - dates[0]]
+        if len(cells) < block.shape[1]:
+            block = block.compress(self._valid[columns], axis=1)
+        if self._filling is None:
+            return block
+        guesses = self._filling.courses[times] @ self._filling.patterns[entries].T
+        np.copyto(guesses, block, where=~np.isnan(block))
+        return guesses
 
-def _unwrap(snapshots: Any, progress: bool) -> tuple[np.ndarray, Labels | None, bool, list[float]]:
-    """The values with time first, their labels, whether they were masked, and any fill values."""
-    if hasattr(snapshots, "data_vars"):
-        raise TypeError(
-            f"snapshots must be one variable, got a Dataset of {list(snapshots.data_vars)}. "
-            "Select one, or stack them with .to_array()."
-        )
-    labelled, declared = None, []
-    if is_labelled(snapshots) and snapshots.ndim > 1:
-        labelled = snapshots.transpose(_time_dimension(snapshots), ...)
-        for key in {"_FillValue", "missing_value"} & snapshots.attrs.keys():
-            declared += list(np.ravel(snapshots.attrs[key]).astype(float))
-        snapshots = labelled.data
-    elif isinstance(snapshots, list | tuple) and any(map(np.ma.isMaskedArray, snapshots)):
-        snapshots = np.ma.stack(snapshots)
-    masked = np.ma.isMaskedArray(getattr(snapshots, "_meta", snapshots))
-    lazy = hasattr(snapshots, "__dask_graph__") and hasattr(snapshots, "chunksize")
-    if not lazy and (masked or not isinstance(snapshots, np.ndarray) or snapshots.dtype == object):
-        snapshots = real_array(snapshots, "snapshots")
-    require_real(snapshots, "snapshots")
-    if snapshots.ndim < 2 or 0 in snapshots.shape[1:]:
-        raise ValueError(
-            "snapshots must have shape (n, d) or (n, ny, nx), with one snapshot for each index of "
-            f"the first axis, got {snapshots.shape}."
-        )
-    if snapshots.shape[0] < 2:
-        raise ValueError(
-            f"Too few snapshots: a covariance needs at least 2, got {snapshots.shape[0]}."
-        )
-    labels = None if labelled is None else labels_of(labelled[0])
-    return np.asarray(spool(snapshots, progress) if lazy else snapshots), labels, masked, declared
-
-
-def _time_dimension(array: Any) -> Any:
-    """The dimension named time, or else the first that holds dates, or else the first."""
-    named = [name for name in array.dims if str(name).lower() == "time"]
-    dated = [name for name in array.dims if _holds_dates(array[name])]
-    return (*named, *dated, *array.dims)[0]
-
-
-def _holds_dates(coordinate: Any) -> bool:
-    marked = coordinate.attrs.get("axis") == "T" or coordinate.attrs.get("standard_name") == "time"
-    calendar = any(hasattr(value, "year") for value in coordinate.values[:1])
-    return marked or calendar or coordinate.dtype.kind == "M"
-
-
-def _place(flags: np.ndarray, shape: list[int]) -> list[int]:
-    return [int(index) for index in np.unravel_index(np.argmax(flags), shape)]
-
-
-def _refuse_fill_values(extremes: np.ndarray, declared: list[float]) -> None:
-    """Refuse a marker of missing data: a declared one, or a usual one far from all other values."""
-    for value in (extremes.min(), extremes.max()):
-        others = extremes[extremes != value]
-        if not others.size:
-            return
-        size, gap = abs(value), np.abs(others - value).min()
-        huge = size >= 1e15 and 0 < 1e3 * np.abs(others[abs(others) != size]).max(initial=0) < size
-        usual = np.isclose(size, _USUAL_FILL_SIZES, rtol=1e-7).any()
-        apart = 0 < 5 * np.ptp(others) < gap or (size > 9000 and 0 < np.ptp(others) < gap)
-        if huge or (usual and apart) or np.isclose(value, declared, rtol=1e-7, atol=0).any():
-            raise ValueError(
-                f"snapshots hold {value:g}, which looks like an undecoded fill value. Replace it "
-                "with NaN or mask it, or open the file with mask_and_scale=True."
-            )
+    def _gather(self, rows: slice, columns: slice) -> np.ndarray:
+        """A block of all the variables' cells side by side, valid or not."""
+        pieces = []
+        for array, (start, end) in zip(self._arrays, itertools.pairwise(self._starts), strict=True):
+            own = slice(max(columns.start, start) - start, min(columns.stop, end) - start)
+            if own.start < own.stop:
+                pieces.append(gather(array, rows, own))
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.archive import read_archive, refusal, write_archive
-from reducedkf.labelled.grid import Grid, grid_from_arrays, grid_to_arrays
+from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.grid_files import grid_from_arrays, grid_to_arrays
 from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
 from reducedkf.linalg.factor import lower_root, row_squares
 from reducedkf.linalg.frame import Frame, Shared
@@ -20,9 +21,11 @@ from reducedkf.subspace.eigen import leading_components
 from reducedkf.subspace.lower_ranks import LowerRanks, ranks_to_record
 from reducedkf.subspace.pca import Sample, outside_variances, principal_components
 from reducedkf.subspace.snapshots import Snapshots
-from reducedkf.typing import CovarianceLike, FilePath, MaybeNone
+from reducedkf.typing import CovarianceLike, FieldsLike, FilePath, MaybeNone, Pair, TimeAxis
 
-_FORMAT_VERSION = 1
+# Version 2 adds the grid of a Dataset. Other files stay at 1, so that older releases read them.
+_FORMAT_VERSION = 2
+_NO_GAPS = (0.0, 0)
 _LOWER_MEMBERS = "lower_ranks", "lower_outside_variances"
 
 
@@ -50,6 +53,10 @@ class Subspace(Shared, Versioned):
     grid : Grid or None
         The layout of gridded snapshots: it turns states into fields, and places sensors. None
         if the subspace did not come from gridded data.
+    filled : float
+        The fraction of the snapshots' values that were gaps, and were filled.
+    skipped : int
+        The number of snapshots that were left out for being empty.
 
     Examples
     --------
@@ -64,6 +71,8 @@ class Subspace(Shared, Versioned):
     dim: int
     rank: int
     grid: Grid | MaybeNone
+    filled: float
+    skipped: int
     _frame: Frame
     _spectrum: np.ndarray | None
     _total: float | None
@@ -76,11 +85,13 @@ class Subspace(Shared, Versioned):
     @classmethod
     def from_snapshots(
         cls,
-        snapshots: ArrayLike,
+        snapshots: FieldsLike,
         rank: int | None = None,
         *,
         energy: float | None = None,
-        weights: ArrayLike | None = None,
+        weights: FieldsLike | None = None,
+        balance: bool = False,
+        time: TimeAxis = None,
         folds: int | None = None,
         progress: bool = False,
     ) -> "Subspace":
@@ -89,15 +100,21 @@ class Subspace(Shared, Versioned):
         Parameters
         ----------
         snapshots : (n, d) array, or gridded data
-            One state a row. Gridded data is an (n, ny, nx) array, a masked array or a DataArray,
-            with the same gaps at all times. A memory map or a Dask array is read in pieces.
+            One state a row. Gridded data is an (n, ny, nx) array, a masked array, a DataArray or
+            a Dataset. Empty snapshots are skipped, and gaps that move are filled from the values
+            that are there. A memory map or a Dask array is read in pieces.
         rank : int, optional
             The number of components. Give either this or `energy`.
         energy : float, optional
             The fraction of the variance that the components must hold.
-        weights : (d,) array or field, optional
-            How much each entry's square counts: a cell's area, or one over a variable's variance.
-            The basis comes back in the state's own units.
+        weights : (d,) array, field, or dict of a field or a number for each variable, optional
+            How much each entry's square counts, such as a cell's area. The basis comes back in
+            the state's own units.
+        balance : bool
+            Whether to weigh the variables alike, giving each the same share of the variance.
+        time : str, sequence of str or int, optional
+            The dimension that counts the snapshots, or several to stack. By default it is found
+            from the labels, with any ensemble members; with no labels it is the first axis.
         folds : int, optional
             Estimate `outside_variance` too, leaving out each of this many blocks of time in turn.
         progress : bool
@@ -108,7 +125,7 @@ class Subspace(Shared, Versioned):
         Subspace
             Its `mean` is that of the snapshots. Gridded data gives it a `grid`.
         """
-        wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress)
+        wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress, time)
         count, size = source.shape
         if folds is not None and count < max(whole_number(folds, "folds", 2), 4):
             raise ValueError(
@@ -121,15 +138,21 @@ class Subspace(Shared, Versioned):
                 f"{size} entries can hold once their mean is removed, got {rank}. Lower it, or "
                 "fill in for too few snapshots with fit_kernel or fit_gmrf."
             )
-        sample = Sample(source, None if weights is None else source.scale(weights), progress)
+        sample = Sample(source, source.scale(weights, balance), progress)
         found = _enough(principal_components(sample, wanted), wanted, "the snapshots hold")
+        # What the filled values lack is variance of the field, and none of it is in the basis.
+        lost = source.lost_variance
+        total = found.total + float(
+            np.sum(lost if sample.scale is None else lost * sample.scale**2)
+        )
         outside = lower = None
         if folds is not None:
             ranks = ranks_to_record(found.basis.shape[1])
-            variances = outside_variances(sample, ranks, folds)
+            variances = outside_variances(sample, ranks, folds) + lost
             outside, lower = variances[-1], LowerRanks(np.array(ranks), variances).below(ranks[-1])
-        notes = found.spectrum, found.total, outside
-        return cls._of(found.basis, source.mean, *notes, source.grid, lower=lower)
+        notes = found.spectrum, total, outside, source.grid
+        gaps = source.filled, source.skipped
+        return cls._of(found.basis, source.mean, *notes, lower=lower, gaps=gaps)
 
     @classmethod
     def from_covariance(
@@ -219,8 +242,10 @@ class Subspace(Shared, Versioned):
             lower = self._lower.below(rank)
         elif self._outside is not None:
             outside = self._outside + row_squares(self.basis[:, rank:])
-        notes = self._spectrum, self._total, outside
-        return self._of(self.basis[:, :rank].copy(), self.mean, *notes, self.grid, lower=lower)
+        notes = self._spectrum, self._total, outside, self.grid
+        return self._of(
+            self.basis[:, :rank].copy(), self.mean, *notes, lower=lower, gaps=self._gaps
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the subspace to an ``.npz`` file, atomically.
@@ -233,9 +258,11 @@ class Subspace(Shared, Versioned):
         arrays = {"basis": self.basis, "mean": self.mean, "outside_variance": self._outside}
         members = arrays | {"spectrum": self._spectrum, "total_variance": self._total}
         members |= dict(zip(_LOWER_MEMBERS, self._lower or (), strict=False))
+        members |= {"gaps": np.array(self._gaps)} if any(self._gaps) else {}
         members |= grid_to_arrays(self.grid) if self.grid else {}
         present = {name: value for name, value in members.items() if value is not None}
-        write_archive(path, "subspace", _FORMAT_VERSION, present)
+        version = 2 if self.grid and self.grid._several else 1
+        write_archive(path, "subspace", version, present)
 
     @classmethod
     def load(cls, path: FilePath) -> "Subspace":
@@ -257,7 +284,8 @@ class Subspace(Shared, Versioned):
             notes = map(arrays.get, ("spectrum", "total_variance", "outside_variance"))
             grid = grid_from_arrays(arrays) if "grid" in arrays else None
             lower = [arrays[name] for name in _LOWER_MEMBERS] if "lower_ranks" in arrays else None
-            return cls._of(basis, arrays["mean"], *notes, grid, lower=lower)
+            gaps = arrays.get("gaps", _NO_GAPS)
+            return cls._of(basis, arrays["mean"], *notes, grid, lower=lower, gaps=gaps)
         except KeyError as error:
             raise refusal(path, "subspace", f"it lacks {error}") from error
         except (TypeError, ValueError) as error:
@@ -266,7 +294,9 @@ class Subspace(Shared, Versioned):
     def __repr__(self) -> str:
         held = np.nan if self._total is None else self.energy[self.rank - 1]
         energy = "" if np.isnan(held) else f", {held:.1%} of the variance"
-        return f"<Subspace of rank {self.rank} in {self.dim} dimensions{energy}>"
+        gaps = f", {100 * self.filled:.3g}% of the values filled" if self.filled else ""
+        gaps += f", empty snapshots skipped: {self.skipped}" if self.skipped else ""
+        return f"<Subspace of rank {self.rank} in {self.dim} dimensions{energy}{gaps}>"
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Subspace is immutable, so {name} cannot be set. Build a new one.")
@@ -284,10 +314,15 @@ class Subspace(Shared, Versioned):
             "lower": self._lower and tuple(self._lower),
             "grid": self.grid,
             "frame": self._frame,  # a filter in the same pickle shares this object
+            "gaps": self._gaps,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._own(**state)  # which locks the arrays again
+
+    @property
+    def _gaps(self) -> tuple[float, int]:
+        return self.filled, self.skipped
 
     @cached_property
     def _digest(self) -> str:
@@ -298,10 +333,10 @@ class Subspace(Shared, Versioned):
         return digest.hexdigest()
 
     @classmethod
-    def _of(cls, *parts: Any, lower: Sequence[np.ndarray] | None = None) -> "Subspace":
+    def _of(cls, *parts: Any, **named: Any) -> "Subspace":
         """A subspace that takes over its basis, without a copy. Old pickles call this by name."""
         subspace = cls.__new__(cls)
-        subspace._own(*parts, lower=lower)
+        subspace._own(*parts, **named)
         return subspace
 
     def _own(
@@ -315,6 +350,7 @@ class Subspace(Shared, Versioned):
         frame: Frame | None = None,
         *,
         lower: Sequence[np.ndarray] | None = None,
+        gaps: Pair = _NO_GAPS,
     ) -> None:
         if basis.ndim != 2 or not basis.size:
             raise ValueError(
@@ -340,12 +376,15 @@ class Subspace(Shared, Versioned):
             raise ValueError("The subspace's variances must not be negative.")
         if lower and outside is None:
             raise ValueError("lower_ranks must come with outside_variance, got none.")
+        filled, skipped = gaps
         vars(self).update(
             basis=read_only(basis),
             mean=_vector(np.zeros(dim) if mean is None else mean, dim, "mean"),
             dim=dim,
             rank=rank,
             grid=grid,
+            filled=float(filled),
+            skipped=int(skipped),
             _frame=frame,
             _spectrum=spectrum,
             _total=None if total is None else real_array(total, "total_variance").item(),

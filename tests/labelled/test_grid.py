@@ -48,7 +48,7 @@ def test_fields_come_back_with_their_coordinates():
     xr.testing.assert_identical(grid.to_field(grid.to_state(data[3].T)), data[3].drop_vars("time"))
     assert_array_equal(grid.to_field(grid.to_state(data)), data)
     with pytest.raises(ValueError, match="lat coordinate"):
-        grid.to_state(data.sortby("lat"))
+        grid.to_state(data.assign_coords(lat=LAT + 1))
 
 
 def test_time_under_another_name_and_stacked_cells():
@@ -104,7 +104,7 @@ def test_a_plain_array_counts_cells():
     [
         ({"lat": [10], "lon": [120]}, "masked"),
         ({"lat": [50], "lon": [0]}, "outside"),
-        ({"lat": [10], "longitude": [0]}, "names"),
+        ({"lat": [10], "east": [0]}, "names"),
         ({"lat": [10, 20], "lon": [0, 1, 2]}, "each sensor"),
         ({"lat": [np.nan], "lon": [0]}, "finite"),
         ({"points": [[1, 2, 3]]}, "shape"),
@@ -119,14 +119,13 @@ def test_bad_sensors(where, message):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda data: data.where(data < 292), "gaps that move"),
         (lambda data: data.fillna(1e20), "fill value"),
         (lambda data: data.fillna(-999).values, "fill value"),
         (lambda data: data.astype("float32").where(~(data > 292), 9.96921e36), "fill value"),
         (lambda data: data * 0, "constant"),
         (lambda data: data[:1], "Too few"),
         (lambda data: data * np.nan, "only NaN"),
-        (lambda data: data.to_dataset(), "Dataset"),
+        (lambda data: data.where(data.time == 3), "1 that is not empty"),
     ],
 )
 def test_bad_fields(spoil, message):

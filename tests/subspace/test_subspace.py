@@ -207,7 +207,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer"),
+        ({"version": 3}, "newer"),
         ({"format": "reducedkf.checkpoint"}, "its format"),
         ({"format": None}, "foreign"),
         ({"mean": None}, "lacks 'mean'"),

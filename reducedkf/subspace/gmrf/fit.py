@@ -1,14 +1,16 @@
 """A Gaussian Markov random field fitted to snapshots: a covariance with a sparse inverse."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.layout import Variable
 from reducedkf.linalg.checks import (
     positive_number,
     real_array,
@@ -21,7 +23,9 @@ from reducedkf.subspace.gmrf.elements import Elements, assemble
 from reducedkf.subspace.gmrf.mesh import Mesh
 from reducedkf.subspace.gmrf.posterior import Likelihood, Posterior, Prior, matern_root
 from reducedkf.subspace.gmrf.trust_region import minimise
+from reducedkf.subspace.joint import JointFit, fit_each
 from reducedkf.subspace.snapshots import read_snapshots
+from reducedkf.typing import FieldsLike, TimeAxis
 from reducedkf.warn import warn
 
 
@@ -54,6 +58,8 @@ class GMRFFit(Fit):
         The order of the operator.
     converged, iterations, mean, grid
         As above.
+
+    With several variables, `gamma` is a dict by name, and `variables` has each one's fit.
     """
 
     gamma: float
@@ -124,15 +130,31 @@ class GMRFFit(Fit):
         return (self.alpha - 1) * mass - self.alpha * self._factor.logdet()
 
 
+class JointGMRFFit(JointFit, GMRFFit):
+    """A field for each variable."""
+
+
+class _Settings(NamedTuple):
+    """The checked options of `fit_gmrf` that all variables share."""
+
+    alpha: int
+    gamma_mean: float | None
+    kappa_spread: float
+    kappa_length: float | None
+    max_iterations: int
+    progress: bool
+
+
 def fit_gmrf(
-    snapshots: ArrayLike,
-    mesh: Mesh,
+    snapshots: FieldsLike,
+    mesh: Mesh | Mapping[str, Mesh],
     alpha: int = 2,
     *,
     gamma_mean: float | None = None,
     kappa_median: ArrayLike | None = None,
     kappa_spread: float = 1.0,
     kappa_length: float | None = None,
+    time: TimeAxis = None,
     max_iterations: int = 100,
     progress: bool = False,
 ) -> GMRFFit:
@@ -146,8 +168,9 @@ def fit_gmrf(
     ----------
     snapshots : (n, d) array, or gridded data
         One state a row, with an entry for each node. Gridded data may have a fixed mask; the
-        mesh is then that of the whole grid.
-    mesh : Mesh
+        mesh is then that of the whole grid. Several variables get a field each, and are
+        independent.
+    mesh : Mesh, or a dict of one for each variable
         Where the nodes lie, and which are neighbours.
     alpha : {1, 2, 3, 4}
         The order of the operator. Higher is smoother.
@@ -160,6 +183,8 @@ def fit_gmrf(
     kappa_length : float, optional
         The distance, in the mesh's units, at which the prior correlation of log kappa falls to
         about 0.14. The default is half the mesh's longest side.
+    time : str, sequence of str or int, optional
+        The dimension that counts the snapshots, as for `Subspace.from_snapshots`.
     max_iterations : int
         The most Newton steps. If they do not suffice, the fit warns and is not `converged`.
     progress : bool
@@ -177,22 +202,59 @@ def fit_gmrf(
     >>> fit.converged, fit.kappa.shape, round(float(np.median(fit.kappa)), 1)
     (True, (50,), 1.0)
     """
-    if not isinstance(mesh, Mesh):
+    meshes = mesh.values() if isinstance(mesh, Mapping) else [mesh]
+    if not all(isinstance(each, Mesh) for each in meshes):
         raise TypeError(
             f"mesh must be a Mesh, got {type(mesh).__name__}. Build one with Mesh.grid(shape) or "
             "Mesh(points, cells)."
         )
     if isinstance(alpha, bool) or np.ndim(alpha) or alpha not in (1, 2, 3, 4):
         raise ValueError(f"alpha must be 1, 2, 3 or 4, got {alpha!r}.")
-    alpha = int(alpha)
-    max_iterations = whole_number(max_iterations, "max_iterations", 0)
-    matrix, grid = read_snapshots(snapshots)
+    settings = _Settings(
+        int(alpha),
+        None if gamma_mean is None else positive_number(gamma_mean, "gamma_mean"),
+        positive_number(kappa_spread, "kappa_spread"),
+        None if kappa_length is None else positive_number(kappa_length, "kappa_length"),
+        whole_number(max_iterations, "max_iterations", 0),
+        progress,
+    )
+    matrix, grid = read_snapshots(snapshots, time)
+    median = None if kappa_median is None else _checked_median(kappa_median, matrix.shape[1])
+    if isinstance(mesh, Mesh) and not _is_for_each_variable(mesh, grid):
+        return _fit(matrix, grid, mesh, median, settings)
+    if grid is None:
+        raise TypeError("mesh must be one Mesh for snapshots with no named variables, got a dict.")
+    if isinstance(mesh, Mapping):
+        grid._require_variables(mesh, "mesh")
+
+    def fit_one(values: np.ndarray, own_grid: Grid, variable: Variable) -> GMRFFit:
+        own_mesh = mesh if isinstance(mesh, Mesh) else mesh[str(variable.name)]
+        own_median = median[variable.entries] if median is not None and median.ndim else median
+        return _fit(values, own_grid, own_mesh, own_median, settings)
+
+    kind = partial(JointGMRFFit, alpha=settings.alpha)
+    return fit_each(kind, fit_one, matrix, grid, ("gamma", "kappa"))
+
+
+def _is_for_each_variable(mesh: Mesh, grid: Grid | None) -> bool:
+    """A mesh with a node for every cell of a stacked array says itself which are neighbours."""
+    if grid is None or not grid._has_several_variables:
+        return False
+    return grid._several or len(mesh.points) != grid.mask.size
+
+
+def _fit(
+    matrix: np.ndarray,
+    grid: Grid | None,
+    mesh: Mesh,
+    median: np.ndarray | None,
+    settings: _Settings,
+) -> GMRFFit:
+    """The fit to one variable."""
+    alpha, gamma_mean, spread, length, max_iterations, progress = settings
     kept = _state_nodes(mesh, matrix.shape[1], grid)
     extent = float(np.ptp(mesh.points[kept], axis=0).max())
-    spread = positive_number(kappa_spread, "kappa_spread")
-    length = positive_number(extent / 2 if kappa_length is None else kappa_length, "kappa_length")
-    gamma_mean = None if gamma_mean is None else positive_number(gamma_mean, "gamma_mean")
-    median = None if kappa_median is None else _checked_median(kappa_median, matrix.shape[1])
+    length = positive_number(length or extent / 2, "kappa_length")
 
     mean = matrix.mean(axis=0, dtype=float)
     anomalies = matrix - mean

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.layout import Variable
 from reducedkf.linalg.checks import positive_number, require_choice, whole_number
 from reducedkf.linalg.covariance import Covariance
-from reducedkf.linalg.geometry import locations, on_sphere, rolled_up
 from reducedkf.subspace.fit import Fit
+from reducedkf.subspace.joint import JointFit, fit_each
 from reducedkf.subspace.kernel.correlations import KERNELS, exact_covariance, landmark_covariance
 from reducedkf.subspace.kernel.likelihood import KernelLikelihood
+from reducedkf.subspace.kernel.places import kernel_places, points_of_variable
 from reducedkf.subspace.kernel.posterior import KernelPosterior, maximise, read_priors
 from reducedkf.subspace.snapshots import read_snapshots
-from reducedkf.typing import KernelName, Pair, Period
+from reducedkf.typing import FieldsLike, KernelName, Pair, Period, TimeAxis
 from reducedkf.warn import warn
 
 _DENSE_POINTS = 2500
@@ -55,6 +57,8 @@ class KernelFit(Fit):
         Ones, or with ``scale=True`` each entry's standard deviation.
     converged, iterations, mean, grid
         As above.
+
+    With several variables, the first three are dicts by name, and `variables` has each one's fit.
     """
 
     variance: float
@@ -117,8 +121,24 @@ class KernelFit(Fit):
         return self._matrix.subset(indices)
 
 
+class JointKernelFit(JointFit, KernelFit):
+    """A kernel for each variable."""
+
+
+class _Settings(NamedTuple):
+    """The checked options of `fit_kernel` that all variables share."""
+
+    kernel: KernelName
+    scale: bool
+    nugget: float | None
+    priors: np.ndarray
+    landmarks: int | None
+    max_iterations: int
+    progress: bool
+
+
 def fit_kernel(
-    snapshots: ArrayLike,
+    snapshots: FieldsLike,
     points: ArrayLike | None = None,
     *,
     kernel: KernelName = "squared_exponential",
@@ -128,6 +148,7 @@ def fit_kernel(
     nugget: float | None = None,
     priors: Mapping[str, Pair] | None = None,
     landmarks: int | None = None,
+    time: TimeAxis = None,
     max_iterations: int = 100,
     progress: bool = False,
 ) -> KernelFit:
@@ -136,7 +157,8 @@ def fit_kernel(
     Parameters
     ----------
     snapshots : (n, d) array, or gridded data
-        One state a row, or one field for each time, as for `Subspace.from_snapshots`.
+        One state a row, or one field for each time, as for `Subspace.from_snapshots`. Several
+        variables get a kernel each, and are independent.
     points : (d,) or (d, k) array, optional
         Where each entry lies. Gridded data brings its own.
     kernel : {"squared_exponential", "matern12", "matern32", "matern52"}
@@ -156,6 +178,8 @@ def fit_kernel(
         ``{"length_scale": (10, 0.5)}``. Without one, a parameter's logarithm has a flat prior.
     landmarks : int, optional
         The rank of the approximation that stands in for the matrix above 2,500 points.
+    time : str, sequence of str or int, optional
+        The dimension that counts the snapshots, as for `Subspace.from_snapshots`.
     max_iterations : int
         The most steps of the search. If they do not suffice, the fit warns and is not `converged`.
     progress : bool
@@ -179,13 +203,33 @@ def fit_kernel(
     max_iterations, table = whole_number(max_iterations, "max_iterations", 1), read_priors(priors)
     if nugget is not None and (np.ndim(nugget) or nugget != 0):
         nugget = positive_number(nugget, "A nugget other than 0")
-    matrix, grid = read_snapshots(snapshots)
+    if landmarks is not None:
+        landmarks = whole_number(landmarks, "landmarks", 1)
+    settings = _Settings(kernel, scale, nugget, table, landmarks, max_iterations, progress)
+    matrix, grid = read_snapshots(snapshots, time)
+    if grid is None or not grid._has_several_variables:
+        return _fit(
+            matrix, grid, kernel_places(points, grid, matrix.shape[1], period, sphere), settings
+        )
+
+    def fit_one(values: np.ndarray, own_grid: Grid, variable: Variable) -> KernelFit:
+        own_points = points_of_variable(points, grid, variable, sphere)
+        places = kernel_places(own_points, own_grid, own_grid.dim, period, sphere)
+        return _fit(values, own_grid, places, settings)
+
+    parameters = ("variance", "length_scale", "nugget", "scale")
+    return fit_each(partial(JointKernelFit, kernel=kernel), fit_one, matrix, grid, parameters)
+
+
+def _fit(
+    matrix: np.ndarray, grid: Grid | None, places: np.ndarray, settings: _Settings
+) -> KernelFit:
+    """The fit to one variable."""
+    kernel, scale, nugget, table, landmarks, max_iterations, progress = settings
     size = matrix.shape[1]
     if landmarks is None:
         affordable = min(max(_FACTOR_ENTRIES // size, _FEWEST_LANDMARKS), _LANDMARKS)
         landmarks = size if size <= _DENSE_POINTS else affordable
-    landmarks = whole_number(landmarks, "landmarks", 1)
-    places = _places(points, grid, size, period, sphere)
 
     mean, spread = matrix.mean(axis=0), np.ones(size)
     anomalies, varying = matrix - mean, np.ptp(matrix, axis=0) > 0
@@ -221,22 +265,3 @@ def fit_kernel(
         _points=places,
         _landmarks=landmarks,
     )
-
-
-def _places(points: Any, grid: Grid | None, size: int, period: Any, sphere: bool) -> np.ndarray:
-    """The state's points, laid out so that distance is Euclidean."""
-    if sphere and period is not None:
-        raise ValueError("Give either period= or sphere=True, got both. The sphere wraps around.")
-    if points is None:
-        if grid is None:
-            raise ValueError(f"points must say where the {size} entries lie, got None.")
-        points = grid._on_globe() if sphere else grid.points
-    points = locations(points, "points")
-    if grid is not None and len(points) == grid.mask.size:
-        points = points[grid.mask.ravel()]
-    if len(points) != size:
-        raise ValueError(
-            f"points must have a row for each of a snapshot's {size} entries, got shape "
-            f"{points.shape}. Snapshots are rows too: is one of the two transposed?"
-        )
-    return on_sphere(points) if sphere else rolled_up(points, period)

@@ -1,0 +1,71 @@
+"""One pass over a variable's snapshots, which finds their range, their gaps and their faults."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from reducedkf.labelled.fill_values import find_fill_value, is_declared_fill
+from reducedkf.subspace.storage import cuts, gather
+
+_CACHED_ENTRIES = 2**17
+
+
+class Survey(NamedTuple):
+    """Of each cell's values, gaps aside: the least, the greatest, their sum and their number.
+
+    `dated` is true for the snapshots that hold any value.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    total: np.ndarray
+    seen: np.ndarray
+    dated: np.ndarray
+
+
+def survey(array: np.ndarray, declared: list[float], what: str, tile_entries: int) -> Survey:
+    """Read `array` in tiles, and refuse it if it holds infinity, a fill value or nothing."""
+    count, cells = len(array), math.prod(array.shape[1:])
+    low, high = np.full(cells, np.nan), np.full(cells, np.nan)
+    found = Survey(low, high, np.zeros(cells), np.zeros(cells, int), np.zeros(count, bool))
+    for columns in cuts(cells, _CACHED_ENTRIES // 16):
+        width = columns.stop - columns.start
+        for rows in cuts(count, tile_entries // width):
+            tile = gather(array, rows, columns)
+            for part in cuts(len(tile), _CACHED_ENTRIES // width):
+                block = tile[part].astype(float, copy=False)
+                if declared:
+                    _refuse(next(iter(block[is_declared_fill(block, declared)]), None), what)
+                _add(found, block, columns, found.dated[rows][part])
+    infinite = np.isinf(low) | np.isinf(high)
+    if infinite.any():
+        place = [int(index) for index in np.unravel_index(infinite.argmax(), array.shape[1:])]
+        raise ValueError(f"{what} must be finite, got infinity in cell {place}.")
+    if not found.dated.any():
+        raise ValueError(f"{what} must have finite values, got only NaN or masked ones.")
+    _refuse(find_fill_value(np.concatenate([low, high])), what)
+    return found
+
+
+def _add(found: Survey, block: np.ndarray, columns: slice, dated: np.ndarray) -> None:
+    np.fmin(found.low[columns], np.fmin.reduce(block), out=found.low[columns])
+    np.fmax(found.high[columns], np.fmax.reduce(block), out=found.high[columns])
+    with np.errstate(invalid="ignore", over="ignore"):
+        total, seen = block.sum(axis=0), len(block)
+        if np.isnan(total).any():
+            present = ~np.isnan(block)
+            total, seen = np.where(present, block, 0.0).sum(axis=0), present.sum(axis=0)
+            dated |= present.any(axis=1)
+        else:
+            dated[:] = True
+        found.total[columns] += total
+    found.seen[columns] += seen
+
+
+def _refuse(fill: float | None, what: str) -> None:
+    if fill is not None:
+        raise ValueError(
+            f"{what} hold {fill:g}, which looks like an undecoded fill value. Replace it with NaN "
+            "or mask it, or open the file with mask_and_scale=True."
+        )
