@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from reducedkf import Mesh, Subspace
 from reducedkf.models import PointSensors, TwinResult
 from reducedkf.plotting import plot_basis, plot_energy, plot_error, plot_field, plot_spectrum
 
@@ -75,6 +76,78 @@ def test_data_array_brings_coordinates_and_units():
     assert_array_equal(ax.collections[1].get_offsets(), [[10, 1]])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
     assert ax.figure.axes[1].get_ylabel() == "sst [K]"
+
+
+def globe():
+    values = np.random.default_rng(0).normal(size=(9, 5, 12))
+    values[:, 0, :4] = np.nan
+    coords = {"lat": np.arange(40, -41, -20), "lon": np.arange(0, 360, 30)}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst")
+
+
+def dots_of(ax):
+    ax.figure.canvas.draw()
+    return ax.collections[-1].get_offsets()
+
+
+@pytest.mark.parametrize(
+    ("method", "dots"), [("nearest", [[30, 20], [330, 0]]), ("linear", [[35, 15], [340, -5]])]
+)
+def test_a_grids_sensors_are_drawn_where_they_are(method, dots):
+    subspace = Subspace.from_snapshots(globe(), 2)
+    grid = subspace.grid
+    H = grid.sensors(lat=[15, -5], lon=[35, -20], method=method)
+    assert_allclose(dots_of(plot_field(globe()[0], H)), dots)
+    for field in (subspace.mean, globe()[0].where(globe()[0] > 0).T):
+        assert_allclose(dots_of(plot_field(field, H, grid=grid)), dots)
+    with pytest.raises(ValueError, match=r"grid=subspace\.grid"):
+        plot_field(globe()[0].where(globe()[0] > 0), H)
+
+
+def test_longitudes_wrap_and_a_region_is_drawn_in_one_piece():
+    assert_array_equal(dots_of(plot_field(globe()[0], [[-110.0, 0.0]])), [[250, 0]])
+    ax = plot_field(globe()[0, :, [0, 1, 10, 11]], [[330, 0]])
+    assert_array_equal(dots_of(ax), [[-30, 0]])
+    assert ax.get_xlim() == (-75, 45)
+
+
+def test_a_variable_is_drawn_with_its_own_sensors():
+    past = xr.Dataset({"u": globe(), "v": globe().fillna(0)})
+    subspace = Subspace.from_snapshots(past, 2)
+    H = subspace.grid.sensors(variable=["u", "v"], lat=[0, 40], lon=[60, 30])
+    assert_array_equal(dots_of(plot_field(past.isel(time=0), H, variable="v")), [[30, 40]])
+    assert_array_equal(dots_of(plot_field(past.u[0], H, grid=subspace.grid)), [[60, 0]])
+    assert not plot_basis(subspace, variable="v").images[0].get_array().mask.any()
+    with pytest.raises(ValueError, match=r"one of \['u', 'v'\]"):
+        plot_field(past.isel(time=0))
+
+
+def test_the_basis_is_drawn_on_its_grid_with_north_up():
+    for past in (globe(), globe().transpose("time", "lon", "lat")):
+        image = plot_basis(Subspace.from_snapshots(past, 2)).images[0].get_array()
+        assert_array_equal(image.mask, np.isnan(globe()[0, ::-1]))
+
+
+def test_curvilinear_and_scattered_cells_are_drawn_where_they_are():
+    rows, columns = np.mgrid[:5, :12]
+    coords = {"lat": (("y", "x"), 50 + rows + 0.2 * columns), "lon": (("y", "x"), 1.0 * columns)}
+    curved = xr.DataArray(globe().values, coords, ("time", "y", "x"))
+    for past in (curved, curved.stack(cell=("y", "x")).reset_index("cell")):
+        subspace = Subspace.from_snapshots(past, 2)
+        ax = plot_field(past[0], subspace.grid.sensors(lat=52.6, lon=3))
+        assert_allclose(dots_of(ax), [[3, 52.6]])
+        assert 48 < ax.get_ylim()[0] < 51
+        assert len(plot_basis(subspace).child_axes) == 2
+
+
+def test_values_on_a_mesh():
+    mesh = Mesh([[0, 0], [2, 0], [0, 1], [2, 1]], [[0, 1, 2], [1, 2, 3]])
+    ax = plot_field([1, 2, 3, np.nan], [1], mesh=mesh, contours=[1, 2, 3, 4])
+    assert_array_equal(dots_of(ax), [[2, 0]])
+    assert len(ax.collections[0].get_paths()) == 1
+    ring = plot_field(np.arange(12), mesh=Mesh.grid((3, 4), periodic=(False, True)))
+    assert len(ring.collections[0].get_paths()) == 12  # none across the seam
+    assert len(plot_basis(Subspace(np.eye(4, 3)), mesh=mesh).child_axes) == 3
 
 
 def test_sensors_sit_on_a_curve():

@@ -6,9 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from reducedkf.linalg.checks import real_array
+from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.labels import is_dataset, is_labelled, labels_of
+from reducedkf.labelled.layout import Layout, Variable
+from reducedkf.labelled.longitudes import nearest_turn
+from reducedkf.labelled.masks import with_gaps
 from reducedkf.plotting.canvas import axes_or_new
+from reducedkf.plotting.shapes import Ruler, outline, paint, rising_order, shape_of, title_of
+from reducedkf.subspace.gmrf.mesh import Mesh
+from reducedkf.typing import FieldsLike, MatrixLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,9 +25,12 @@ if TYPE_CHECKING:
 
 
 def plot_field(
-    field: ArrayLike,
-    sensors: PointSensors | ArrayLike | None = None,
+    field: FieldsLike,
+    sensors: PointSensors | MatrixLike | None = None,
     *,
+    grid: Grid | None = None,
+    variable: str | None = None,
+    mesh: Mesh | None = None,
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     contours: ArrayLike | None = None,
@@ -32,14 +43,22 @@ def plot_field(
 
     Parameters
     ----------
-    field : (rows, columns) or (n,) array or DataArray
-        NaN and masked cells, such as land, are grey. A DataArray brings its coordinates and units.
-    sensors : array or PointSensors, optional
-        (m,) indices into the flattened field, land included; a boolean mask of the field's
-        shape; `PointSensors`; or (m, 2) positions (x, y).
+    field : (rows, columns) or (n,) array, DataArray or Dataset
+        NaN and masked cells, such as land, are grey. A DataArray brings its coordinates and units,
+        and is a map of latitude and longitude if it is curvilinear or scattered.
+    sensors : sparse matrix, array or PointSensors, optional
+        The H of `Grid.sensors`; (m,) indices into the flattened field, land included; a boolean
+        mask of the field's shape; `PointSensors`; or (m, 2) positions (x, y).
+    grid : Grid, optional
+        The subspace's grid. With it, `field` may be a state, and H may belong to a field that has
+        other gaps or another order of axes.
+    variable : str, optional
+        Which of several variables to draw, with its own sensors.
+    mesh : Mesh, optional
+        Draw the values on the nodes of this mesh.
     x, y : arrays, optional
         The coordinates of the columns and of the rows.
-    contours : (rows, columns) array, optional
+    contours : array of the field's shape, optional
         A second field, drawn as contour lines.
     colorbar : bool
         Whether a map gets one.
@@ -48,65 +67,107 @@ def plot_field(
     ax : Axes, optional
         Where to draw; by default on a new figure.
     **style
-        For ``ax.pcolormesh`` (such as `cmap`, `vmin` and `vmax`), or ``ax.plot``.
+        For ``ax.pcolormesh`` (such as `cmap`, `vmin` and `vmax`), or for ``ax.plot``,
+        ``ax.scatter`` or ``ax.tripcolor``, whichever draws the field.
 
     Returns
     -------
     Axes
         The axes that were drawn on.
     """
-    values = real_array(field, "field")
+    field, sensors = _one_variable(field, sensors, grid, variable)
+    values = with_gaps(field, "field")
     if values.ndim not in (1, 2):
         raise ValueError(
             f"field must be 1-D or 2-D, got shape {values.shape}. Select one time or layer."
         )
-    x, x_name = _coordinate(field, -1, x, "x")
-    label = _title(field) if label is None else label
-    if values.ndim == 1:
-        if contours is not None:
-            raise ValueError(f"contours need a 2-D field, got shape {values.shape}.")
-        dots = _sensor_positions(sensors, x, values)
-        ax, y_name = axes_or_new(ax), label
-        ax.plot(x, values, **style)
+    shape = shape_of(field, x, y, mesh)
+    if contours is not None and shape.kind in ("curve", "points"):
+        raise ValueError(f"contours need a 2-D field or a mesh, got shape {values.shape}.")
+    label = title_of(field) if label is None else label
+    up = shape.y or Ruler(values, label)
+    dots = _sensor_positions(sensors, shape.x, up)
+    ax = axes_or_new(ax)
+    if shape.y is None:
+        unordered = shape.x.wraps or mesh is not None
+        order = rising_order(shape.x.values) if unordered else slice(None)
+        ax.plot(shape.x.values[order], values[order], **style)
     else:
-        y, y_name = _coordinate(field, 0, y, "y")
-        dots = _sensor_positions(sensors, *np.meshgrid(x, y))
-        ax = axes_or_new(ax)
-        ax.set_facecolor("0.8")
-        mesh = ax.pcolormesh(x, y, values, **{"shading": "nearest", "rasterized": True, **style})
+        cells = paint(ax, shape, values, style)
         if contours is not None:
-            lines = real_array(contours, "contours")
-            ax.contour(x, y, lines, 12, colors="0.2", linewidths=0.6, linestyles="solid")
+            outline(ax, shape, with_gaps(contours, "contours"))
         if colorbar:
-            ax.figure.colorbar(mesh, ax=ax, label=label)
+            ax.figure.colorbar(cells, ax=ax, label=label)
     if dots is not None:
-        across, up = dots
-        ax.scatter(across, up, s=16, color="black", edgecolors="white", linewidths=0.6, zorder=3)
-    ax.set(xlabel=x_name, ylabel=y_name)
+        ax.scatter(
+            dots[0], dots[1], s=16, color="black", edgecolors="white", linewidths=0.6, zorder=3
+        )
+    ax.set(xlabel=shape.x.title, ylabel=up.title)
     return ax
 
 
-def _title(array: Any) -> str:
-    """A DataArray's name and units; nothing for a plain array."""
-    attrs = getattr(array, "attrs", {})
-    name = str(attrs.get("long_name") or getattr(array, "name", None) or "")
-    return f"{name} [{attrs['units']}]".strip() if attrs.get("units") else name
+def chosen_variable(grid: Grid, name: str | None) -> Variable:
+    """The grid's variable of this name, which may be None if there is only one."""
+    for variable in grid._variables:
+        if name == variable.name or (name is None and not grid._has_several_variables):
+            return variable
+    raise ValueError(f"variable must be one of {list(grid.variables)}, got {name!r}.")
 
 
-def _coordinate(field: Any, axis: int, given: Any, name: str) -> tuple[np.ndarray, str]:
-    """The positions along one axis of `field`, and their label."""
-    size = np.shape(field)[axis]
-    if given is None:
-        given = field[field.dims[axis]] if hasattr(field, "dims") else np.arange(size)
-    if np.shape(given) != (size,):
-        raise ValueError(f"{name} must have shape ({size},), got {np.shape(given)}.")
-    return np.asarray(given), _title(given)
+def _one_variable(field: Any, sensors: Any, grid: Grid | None, name: str | None) -> tuple[Any, Any]:
+    """The field to draw. A matrix of sensors comes back with a column for each of its cells."""
+    is_matrix = sparse.issparse(sensors)
+    if grid is None:
+        if name is None and not is_dataset(field) and not is_matrix:
+            return field, sensors
+        grid = _grid_of(field, sensors.shape[1] if is_matrix else None)
+    is_state = not is_dataset(field) and np.shape(field) in ((grid.dim,), (grid.dim, 1))
+    if is_labelled(field) and grid._several and not is_state and "variable" not in field.dims:
+        variable = chosen_variable(grid, name or str(field.name))
+        values = variable.layout.to_state(field)
+    else:
+        variable = chosen_variable(grid, name)
+        is_state = is_state and not (is_labelled(field) and len(grid.shape) == 1)
+        state = with_gaps(field, "field").ravel() if is_state else grid.to_state(field)
+        values = state[..., variable.entries]
+    if is_matrix:
+        sensors = _on_cells(sparse.csr_matrix(sensors), grid, variable)
+    return variable.layout.to_field(values, ("snapshot",) * (values.ndim - 1)), sensors
 
 
-def _sensor_positions(sensors: Any, x: np.ndarray, y: np.ndarray) -> Any:
+def _grid_of(field: Any, entries: int | None) -> Grid:
+    """The field's own grid: its finite cells if the state has as many entries, or else all."""
+    arrays = list(field.data_vars.values()) if is_dataset(field) else [field]
+    masks = [~np.isnan(with_gaps(array, "field")) for array in arrays]
+    if entries != sum(mask.sum() for mask in masks):
+        masks = [np.ones_like(mask) for mask in masks]
+    labels = [labels_of(array) if is_labelled(array) else None for array in arrays]
+    return Grid._of(list(map(Layout, masks, labels)), masked=False, several=is_dataset(field))
+
+
+def _on_cells(H: sparse.csr_matrix, grid: Grid, variable: Variable) -> sparse.csr_matrix:
+    """The rows of H that read this variable, with a column for each cell, valid or not."""
+    if H.shape[1] != grid.dim:
+        raise ValueError(
+            f"sensors must have a column for each of the field's valid cells, got {H.shape[1]} "
+            f"for a field of {grid.dim} cells. Pass grid=subspace.grid, or the whole field."
+        )
+    own = abs(H[:, variable.entries])
+    own.eliminate_zeros()
+    own = own[np.diff(own.indptr) > 0]
+    cells = np.flatnonzero(variable.layout.mask)[own.indices]
+    return sparse.csr_matrix(
+        (own.data, cells, own.indptr), (own.shape[0], variable.layout.mask.size)
+    )
+
+
+def _sensor_positions(sensors: Any, across: Ruler, up: Ruler) -> Any:
     """Where to draw the sensors, given where each cell is drawn."""
     if sensors is None:
         return None
+    if sparse.issparse(sensors):
+        return _centres(sensors, across), _centres(sensors, up)
+    x, y = across.values, up.values
     sensors = np.asarray(getattr(sensors, "indices", sensors))
     if sensors.dtype == bool:
         if sensors.shape == x.shape:
@@ -114,7 +175,7 @@ def _sensor_positions(sensors: Any, x: np.ndarray, y: np.ndarray) -> Any:
     elif not sensors.size:
         return None
     elif sensors.ndim == 2 and sensors.shape[1] == 2:
-        return sensors.T
+        return across.place(sensors[:, 0]), up.place(sensors[:, 1])
     elif sensors.ndim == 1 and sensors.dtype.kind in "iu":
         if sensors.min() < 0 or sensors.max() >= x.size:
             raise ValueError(
@@ -123,6 +184,18 @@ def _sensor_positions(sensors: Any, x: np.ndarray, y: np.ndarray) -> Any:
             )
         return x.flat[sensors], y.flat[sensors]
     raise ValueError(
-        f"sensors must be (m,) indices, (m, 2) positions or a mask of shape {x.shape}, "
+        f"sensors must be a sparse H, (m,) indices, (m, 2) positions or a mask of shape {x.shape}, "
         f"got {sensors.dtype} of shape {sensors.shape}."
     )
+
+
+def _centres(H: sparse.csr_matrix, ruler: Ruler) -> np.ndarray:
+    """Each row's weighted mean position, which is where an interpolating sensor lies."""
+    read = ruler.values.ravel()[H.indices]
+    first = read[H.indptr[:-1]]
+    if read.dtype.kind not in "iuf":
+        return first
+    rows = np.repeat(np.arange(H.shape[0]), np.diff(H.indptr))
+    offsets = read.astype(float) - first[rows]
+    offsets = nearest_turn(offsets) if ruler.wraps else offsets
+    return ruler.place(first + np.bincount(rows, H.data * offsets) / np.bincount(rows, H.data))
