@@ -129,4 +129,4 @@ class NamedAxis:
 def _holes(steps: np.ndarray) -> np.ndarray:
     """Which steps leap between two regions that were cut from one even grid."""
     before, inner, after = steps[:-2], steps[1:-1], steps[2:]
-    return 1 + np.flatnonzero(np.isclose(before, after, rtol=0.01) & (inner > HOLE * before))
+    return 1 + np.flatnonzero(np.isclose(before, after, rtol=1e-3) & (inner > HOLE * before))
