@@ -98,10 +98,13 @@ def test_a_grids_sensors_are_drawn_where_they_are(method, dots):
     grid = subspace.grid
     H = grid.sensors(lat=[15, -5], lon=[35, -20], method=method)
     assert_allclose(dots_of(plot_field(globe()[0], H)), dots)
-    for field in (subspace.mean, globe()[0].where(globe()[0] > 0).T):
-        assert_allclose(dots_of(plot_field(field, H, grid=grid)), dots)
+    assert_allclose(dots_of(plot_field(globe()[0], H.copy())), dots)
+    ax = plot_field(subspace.mean, H.copy(), grid=grid, contours=subspace.basis[:, 0])
+    assert_allclose(dots_of(ax), dots)
+    turned = globe()[0].where(globe()[0] > 0).sortby("lat").T
+    assert_allclose(dots_of(plot_field(turned, H)), np.fliplr(dots))
     with pytest.raises(ValueError, match=r"grid=subspace\.grid"):
-        plot_field(globe()[0].where(globe()[0] > 0), H)
+        plot_field(globe()[0].where(globe()[0] > 0), H.copy())
 
 
 def test_longitudes_wrap_and_a_region_is_drawn_in_one_piece():

@@ -187,7 +187,10 @@ class Grid(Shared, Versioned):
         """
         whole = None if self._several else self._layouts[0]
         placed = place_sensors(whole, self._variables, points, coordinates, method, snap)
-        return placed.checked()
+        H = placed.checked()
+        # For the plots. It is plain data, so that a pickled H needs nothing of this package.
+        H._grid_state = self.__getstate__()
+        return H
 
     def __repr__(self) -> str:
         def described(layout: Layout) -> str:
@@ -252,6 +255,16 @@ class Grid(Shared, Versioned):
         names = [variable.name for variable in self._variables]
         if not all(name in given for name in names):
             raise ValueError(f"{what} must have the grid's variables {names}, got {list(given)}.")
+
+
+def grid_behind(H: object) -> Grid | None:
+    """The grid whose `sensors` made this very matrix, if one did."""
+    state = getattr(H, "_grid_state", None)
+    if state is None:
+        return None
+    grid = Grid.__new__(Grid)
+    grid.__setstate__(state)
+    return grid
 
 
 def _has_labels(field: object) -> bool:

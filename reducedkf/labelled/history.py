@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,14 @@ class Series(NamedTuple):
 
 def read_history(snapshots: Any, time: TimeAxis = None) -> tuple[list[Series], bool]:
     """The variables in `snapshots`, and whether they came as a Dataset. Dask is not computed."""
-    if isinstance(snapshots, list | tuple) and snapshots and all(map(is_dataset, snapshots)):
+    if isinstance(snapshots, Mapping) and not is_dataset(snapshots):
+        snapshots = _as_dataset(snapshots)
+    elif hasattr(snapshots, "ncattrs") and not is_netcdf(snapshots):
+        raise TypeError(
+            "snapshots must be one variable of a netCDF4 file, got the whole file. Select one, or "
+            "open the file with xarray.open_dataset."
+        )
+    elif isinstance(snapshots, list | tuple) and snapshots and all(map(is_dataset, snapshots)):
         import xarray
 
         snapshots = xarray.concat(snapshots, "snapshot", data_vars="all", join="exact")
@@ -69,6 +76,17 @@ def with_positions_as_coordinates(dataset: Dataset) -> Dataset:
         if is_position(str(name), descriptions(array.attrs))
     ]
     return dataset.set_coords(positions)
+
+
+def _as_dataset(variables: Mapping[str, object]) -> Dataset:
+    if not variables or not all(map(is_labelled, variables.values())):
+        raise TypeError(
+            f"Several variables must be a Dataset or a dict of DataArrays, got a dict with other "
+            f"values for {list(variables)}. Give each one's dimensions with xarray.DataArray."
+        )
+    import xarray
+
+    return xarray.Dataset(variables)
 
 
 def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:

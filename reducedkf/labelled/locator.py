@@ -61,7 +61,11 @@ class Locator:
 
     def snapped(self, sensor: int, reach: float) -> int:
         """The valid entry nearest to a sensor, or -1 if none is within `reach` cells."""
-        nearby = [each.search.nearby(each.positions[sensor], reach) for each in self.directions]
+        nearby = [
+            # A sensor never moves to another variable.
+            each.search.nearby(each.positions[sensor], 0.5 if each.role == "variable" else reach)
+            for each in self.directions
+        ]
         entries = self.entries[np.ix_(*(each.cells for each in nearby))]
         steps = _combined([each.steps for each in nearby])
         allowed = (entries >= 0) & (steps <= reach)

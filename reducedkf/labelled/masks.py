@@ -16,7 +16,7 @@ def is_lazy(value: object) -> bool:
 
 def is_netcdf(value: object) -> bool:
     """Whether `value` is a variable in an open netCDF4 file."""
-    return hasattr(value, "ncattrs") and hasattr(value, "dtype")
+    return hasattr(type(value), "ncattrs") and hasattr(type(value), "dtype")
 
 
 def attributes_of(value: Any) -> dict[str, object]:

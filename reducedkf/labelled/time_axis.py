@@ -72,7 +72,7 @@ def _claim_to_time(array: DataArray, dim: Hashable) -> int:
     own = along.get(dim)
     if own is not None and _holds_dates(own):
         return 5 if str(dim).lower() == "time" else 4
-    role = role_of(str(dim), own)
+    role = _own_role(array, dim, own)
     if role in (*IN_SPACE, "variable", "member"):
         return 0
     if str(dim).lower() == "time":
@@ -106,9 +106,16 @@ def _counts_members(array: DataArray, dim: Hashable) -> bool:
 def _roles(array: DataArray, dim: Hashable) -> set[Role | None]:
     """What a dimension stands for or, if it does not say, what the coordinates along it do."""
     along = _along(array, dim)
-    own = role_of(str(dim), along.get(dim))
+    own = _own_role(array, dim, along.pop(dim, None))
     others = {role_of(str(name), coordinate) for name, coordinate in along.items()}
     return {own} | (others if own is None else others & {"latitude", "longitude"})
+
+
+def _own_role(array: DataArray, dim: Hashable, coordinate: Coordinate | None) -> Role | None:
+    """A stacked dimension is what its levels are, be it called "z" or "sample"."""
+    stacked = dim in array.indexes and array.indexes[dim].nlevels > 1
+    role = role_of(str(dim), coordinate)
+    return None if stacked and role != "member" else role
 
 
 def _along(array: DataArray, dim: Hashable) -> dict[Hashable, Coordinate]:

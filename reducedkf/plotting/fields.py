@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from reducedkf.labelled.grid import Grid
-from reducedkf.labelled.labels import is_dataset, is_labelled, labels_of
-from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.longitudes import nearest_turn
 from reducedkf.labelled.masks import with_gaps
 from reducedkf.plotting.canvas import axes_or_new
 from reducedkf.plotting.shapes import Ruler, outline, paint, rising_order, shape_of, title_of
+from reducedkf.plotting.variables import one_variable
 from reducedkf.subspace.gmrf.mesh import Mesh
 from reducedkf.typing import FieldsLike, MatrixLike
 
@@ -50,8 +49,7 @@ def plot_field(
         The H of `Grid.sensors`; (m,) indices into the flattened field, land included; a boolean
         mask of the field's shape; `PointSensors`; or (m, 2) positions (x, y).
     grid : Grid, optional
-        The subspace's grid. With it, `field` may be a state, and H may belong to a field that has
-        other gaps or another order of axes.
+        The subspace's grid. With it, `field` may be a state, and H any sparse matrix on states.
     variable : str, optional
         Which of several variables to draw, with its own sensors.
     mesh : Mesh, optional
@@ -75,7 +73,9 @@ def plot_field(
     Axes
         The axes that were drawn on.
     """
-    field, sensors = _one_variable(field, sensors, grid, variable)
+    field, sensors = one_variable(field, sensors, grid, variable)
+    if contours is not None and grid is not None and np.shape(contours) == (grid.dim,):
+        contours = one_variable(contours, None, grid, variable)[0]
     values = with_gaps(field, "field")
     if values.ndim not in (1, 2):
         raise ValueError(
@@ -84,6 +84,8 @@ def plot_field(
     shape = shape_of(field, x, y, mesh)
     if contours is not None and shape.kind in ("curve", "points"):
         raise ValueError(f"contours need a 2-D field or a mesh, got shape {values.shape}.")
+    if contours is not None and np.shape(contours) != values.shape:
+        raise ValueError(f"contours must have shape {values.shape}, got {np.shape(contours)}.")
     label = title_of(field) if label is None else label
     up = shape.y or Ruler(values, label)
     dots = _sensor_positions(sensors, shape.x, up)
@@ -104,61 +106,6 @@ def plot_field(
         )
     ax.set(xlabel=shape.x.title, ylabel=up.title)
     return ax
-
-
-def chosen_variable(grid: Grid, name: str | None) -> Variable:
-    """The grid's variable of this name, which may be None if there is only one."""
-    for variable in grid._variables:
-        if name == variable.name or (name is None and not grid._has_several_variables):
-            return variable
-    raise ValueError(f"variable must be one of {list(grid.variables)}, got {name!r}.")
-
-
-def _one_variable(field: Any, sensors: Any, grid: Grid | None, name: str | None) -> tuple[Any, Any]:
-    """The field to draw. A matrix of sensors comes back with a column for each of its cells."""
-    is_matrix = sparse.issparse(sensors)
-    if grid is None:
-        if name is None and not is_dataset(field) and not is_matrix:
-            return field, sensors
-        grid = _grid_of(field, sensors.shape[1] if is_matrix else None)
-    is_state = not is_dataset(field) and np.shape(field) in ((grid.dim,), (grid.dim, 1))
-    if is_labelled(field) and grid._several and not is_state and "variable" not in field.dims:
-        variable = chosen_variable(grid, name or str(field.name))
-        values = variable.layout.to_state(field)
-    else:
-        variable = chosen_variable(grid, name)
-        is_state = is_state and not (is_labelled(field) and len(grid.shape) == 1)
-        state = with_gaps(field, "field").ravel() if is_state else grid.to_state(field)
-        values = state[..., variable.entries]
-    if is_matrix:
-        sensors = _on_cells(sparse.csr_matrix(sensors), grid, variable)
-    return variable.layout.to_field(values, ("snapshot",) * (values.ndim - 1)), sensors
-
-
-def _grid_of(field: Any, entries: int | None) -> Grid:
-    """The field's own grid: its finite cells if the state has as many entries, or else all."""
-    arrays = list(field.data_vars.values()) if is_dataset(field) else [field]
-    masks = [~np.isnan(with_gaps(array, "field")) for array in arrays]
-    if entries != sum(mask.sum() for mask in masks):
-        masks = [np.ones_like(mask) for mask in masks]
-    labels = [labels_of(array) if is_labelled(array) else None for array in arrays]
-    return Grid._of(list(map(Layout, masks, labels)), masked=False, several=is_dataset(field))
-
-
-def _on_cells(H: sparse.csr_matrix, grid: Grid, variable: Variable) -> sparse.csr_matrix:
-    """The rows of H that read this variable, with a column for each cell, valid or not."""
-    if H.shape[1] != grid.dim:
-        raise ValueError(
-            f"sensors must have a column for each of the field's valid cells, got {H.shape[1]} "
-            f"for a field of {grid.dim} cells. Pass grid=subspace.grid, or the whole field."
-        )
-    own = abs(H[:, variable.entries])
-    own.eliminate_zeros()
-    own = own[np.diff(own.indptr) > 0]
-    cells = np.flatnonzero(variable.layout.mask)[own.indices]
-    return sparse.csr_matrix(
-        (own.data, cells, own.indptr), (own.shape[0], variable.layout.mask.size)
-    )
 
 
 def _sensor_positions(sensors: Any, across: Ruler, up: Ruler) -> Any:

@@ -12,8 +12,8 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
 from reducedkf.linalg.checks import whole_number
 from reducedkf.plotting.canvas import axes_or_new
-from reducedkf.plotting.fields import chosen_variable
 from reducedkf.plotting.shapes import Shape, paint, shape_of
+from reducedkf.plotting.variables import chosen_variable
 from reducedkf.subspace.gmrf.mesh import Mesh
 from reducedkf.subspace.subspace import Subspace
 

@@ -37,6 +37,7 @@ def one_grid():
 
 FORMS = {
     "dataset": lambda past: past,
+    "dict": dict,
     "stacked": lambda past: past.to_array(),
     "stacked last": lambda past: past.to_array("kind").transpose(..., "kind"),
     "flat": lambda past: past.to_stacked_array("cell", ["time"]),
@@ -99,6 +100,13 @@ def test_sensors_by_variable(form):
     for wrong in ({}, {"variable": "w"}):
         with pytest.raises(ValueError, match=r"variable|kind"):
             grid.sensors(lat=1, lon=2, **wrong)
+
+
+def test_a_sensor_is_never_moved_to_another_variable():
+    past = one_grid()
+    grid = Subspace.from_snapshots(past.assign(v=past.v.where(past.lat > 1)).to_array(), 1).grid
+    for where in ({"variable": "v", "lat": 0, "lon": 0}, {"points": [[1, 0, 0]]}):
+        assert grid.sensors(**where, snap=True).indices.tolist() == [20]
 
 
 def test_a_variable_ignores_coordinates_that_it_lacks():

@@ -117,6 +117,8 @@ def test_a_variable_of_an_open_netcdf_file(tmp_path):
     with netCDF4.Dataset(tmp_path / "past.nc") as file:
         mean = Subspace.from_snapshots(file["v"], 2).mean
         assert_allclose(mean, masked().mean(axis=0).compressed(), atol=0.01)
+        with pytest.raises(TypeError, match="whole file"):
+            Subspace.from_snapshots(file, 2)
         file.set_auto_maskandscale(False)
         with pytest.raises(ValueError, match="-32768"):
             Subspace.from_snapshots(file["v"], 2)
