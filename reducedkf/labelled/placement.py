@@ -93,9 +93,8 @@ def _requests(
         sensors = np.arange(len(next(iter(given.values()))))
         if titles is not None:
             sensors = sensors[given.pop("variable=") == variable.name]
-        positions = by_coordinate(
-            variable.layout, {key: each[sensors] for key, each in given.items()}
-        )
+        own = {name: column[sensors] for name, column in given.items()}
+        positions = by_coordinate(variable.layout, own)
         if unplaced(variable.layout, list(positions)):
             raise _wrong_names(variable.layout, list(table or named))
         requests.append((variable, sensors, positions))

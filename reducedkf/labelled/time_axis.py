@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from enum import IntEnum
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,17 @@ if TYPE_CHECKING:
     from reducedkf.typing import TimeAxis
 
 
+class _Claim(IntEnum):
+    """How surely a dimension is time. "Beside" is in another coordinate along it."""
+
+    NONE = 0
+    FAINT = 1  # a name like "year" beside it, or dates beside a position, as on a ship's track
+    OWN_NAME = 2
+    DATES_BESIDE = 3
+    OWN_DATES = 4
+    CALLED_TIME = 5
+
+
 def snapshot_dimensions(array: DataArray, time: TimeAxis = None) -> list[Hashable]:
     """The dimensions that `time` names or, without it, that of time and then those of members."""
     if time is not None:
@@ -30,10 +42,13 @@ def snapshot_dimensions(array: DataArray, time: TimeAxis = None) -> list[Hashabl
     clock = time_dimension(array)
     members = [dim for dim in array.dims if dim != clock and _counts_members(array, dim)]
     found = members if clock is None else [clock, *members]
-    if found:
-        # With no dimension left for the state, "number" or "member" must be the state's.
-        return found if len(found) < array.ndim else found[:1]
     first = array.dims[0]
+    if len(found) == array.ndim:
+        # One of them must be the state's: members at each date, or each member's course of a year.
+        sure = _claim_to_time(array, found[0]) > _Claim.OWN_NAME
+        return found[:1] if sure else [first]
+    if found:
+        return found
     if _is_known(array, first):
         raise ValueError(
             f"snapshots must have a dimension of time, got {array.dims}, where none is marked as "
@@ -66,27 +81,28 @@ def _named(array: DataArray, time: TimeAxis) -> list[Hashable]:
     return list(dict.fromkeys(dims))
 
 
-def _claim_to_time(array: DataArray, dim: Hashable) -> int:
-    """From 0, for no claim, up to 5."""
+def _claim_to_time(array: DataArray, dim: Hashable) -> _Claim:
     along = _along(array, dim)
-    own = along.get(dim)
+    own, called_time = along.get(dim), str(dim).lower() == "time"
     if own is not None and _holds_dates(own):
-        return 5 if str(dim).lower() == "time" else 4
+        return _Claim.CALLED_TIME if called_time else _Claim.OWN_DATES
     role = _own_role(array, dim, own)
-    if role in (*IN_SPACE, "variable", "member"):
-        return 0
-    if str(dim).lower() == "time":
-        return 5
+    if role not in ("time", None):
+        return _Claim.NONE
+    if called_time:
+        return _Claim.CALLED_TIME
     dated = any(map(_holds_dates, along.values()))
     roles = _roles(array, dim)
     if dated and not roles & {"latitude", "longitude"}:
-        return 3
+        return _Claim.DATES_BESIDE
     if role == "time" or (own is not None and own.values.dtype.kind == "m"):
         first = array.dims[0]
         doubtful = role is None or only_hints_at_time(str(dim))
         # A mere hint does not displace a first dimension of which nothing is known.
-        return 0 if doubtful and dim != first and not _is_known(array, first) else 2
-    return int(dated or ("time" in roles and not roles & set(IN_SPACE)))
+        outranked = doubtful and dim != first and not _is_known(array, first)
+        return _Claim.NONE if outranked else _Claim.OWN_NAME
+    named_beside = "time" in roles and not roles & set(IN_SPACE)
+    return _Claim.FAINT if dated or named_beside else _Claim.NONE
 
 
 def _is_known(array: DataArray, dim: Hashable) -> bool:

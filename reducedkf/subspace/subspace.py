@@ -142,9 +142,8 @@ class Subspace(Shared, Versioned):
         found = _enough(principal_components(sample, wanted), wanted, "the snapshots hold")
         # What the filled values lack is variance of the field, and none of it is in the basis.
         lost = source.lost_variance
-        total = found.total + float(
-            np.sum(lost if sample.scale is None else lost * sample.scale**2)
-        )
+        weighted = lost if sample.scale is None else lost * sample.scale**2
+        total = found.total + float(np.sum(weighted))
         outside = lower = None
         if folds is not None:
             ranks = ranks_to_record(found.basis.shape[1])
@@ -243,9 +242,8 @@ class Subspace(Shared, Versioned):
         elif self._outside is not None:
             outside = self._outside + row_squares(self.basis[:, rank:])
         notes = self._spectrum, self._total, outside, self.grid
-        return self._of(
-            self.basis[:, :rank].copy(), self.mean, *notes, lower=lower, gaps=self._gaps
-        )
+        basis = self.basis[:, :rank].copy()
+        return self._of(basis, self.mean, *notes, lower=lower, gaps=self._gaps)
 
     def save(self, path: FilePath) -> None:
         """Write the subspace to an ``.npz`` file, atomically.

@@ -48,6 +48,11 @@ def test_a_hint_does_not_displace_an_unknown_first_axis():
     assert_finds_time(xr.DataArray(VALUES, dims=("run", "step", "x")))
 
 
+def test_one_dimension_is_left_for_the_state():
+    for dims, state in ((("member", "month"), "month"), (("member", "time"), "member")):
+        assert Subspace.from_snapshots(xr.DataArray(VALUES[0], dims=dims), 1).grid.dims == (state,)
+
+
 def test_members_are_snapshots_too():
     runs = xr.DataArray(
         VALUES.reshape(6, 2, 4, 5), {"time": DATES[:6]}, ("time", "member", "y", "x")

@@ -208,9 +208,8 @@ def fit_kernel(
     settings = _Settings(kernel, scale, nugget, table, landmarks, max_iterations, progress)
     matrix, grid = read_snapshots(snapshots, time)
     if grid is None or not grid._has_several_variables:
-        return _fit(
-            matrix, grid, kernel_places(points, grid, matrix.shape[1], period, sphere), settings
-        )
+        places = kernel_places(points, grid, matrix.shape[1], period, sphere)
+        return _fit(matrix, grid, places, settings)
 
     def fit_one(values: np.ndarray, own_grid: Grid, variable: Variable) -> KernelFit:
         own_points = points_of_variable(points, grid, variable, sphere)
