@@ -42,7 +42,7 @@ class Recorder(Protocol):
     def save(self) -> object: ...
 
 
-class Table(Protocol):
+class TableLike(Protocol):
     """Columns by name, such as a pandas or Polars data frame."""
 
     def __getitem__(self, name: Any, /) -> Any: ...

@@ -1,12 +1,15 @@
 """What pandas, Polars, xarray, Dask and netCDF4 hold, reached without importing any of them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from reducedkf.labelled.fill_values import declared_fill_values, is_declared_fill
 from reducedkf.linalg.checks import real_array
 from reducedkf.warn import warn
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 
 def is_pandas(value: object) -> bool:
@@ -19,12 +22,12 @@ def is_polars_frame(value: object) -> bool:
     return hasattr(type(value), "get_columns")
 
 
-def is_data_array(value: object) -> bool:
+def is_data_array(value: object) -> TypeGuard["DataArray"]:
     """Whether `value` is an xarray DataArray."""
     return hasattr(type(value), "coords") and hasattr(type(value), "dtype")
 
 
-def is_dataset(value: object) -> bool:
+def is_dataset(value: object) -> TypeGuard["Dataset"]:
     """Whether `value` is an xarray Dataset."""
     return hasattr(type(value), "data_vars")
 

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from reducedkf.labelled.containers import is_data_array, is_dataset
 from reducedkf.labelled.fill_values import is_declared_fill
 from reducedkf.labelled.history import with_positions_as_coordinates
-from reducedkf.labelled.labels import Coordinate, Labels, is_dataset, is_labelled
+from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.labelled.layout import Layout, Variable, valid_cells
 from reducedkf.labelled.masks import undecoded_fill_values, with_gaps
 from reducedkf.labelled.placement import place_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
-from reducedkf.typing import FieldsLike, Interpolation, Table
+from reducedkf.typing import FieldsLike, Interpolation, TableLike
 
 
 class Grid(Shared, Versioned):
@@ -142,7 +143,7 @@ class Grid(Shared, Versioned):
             return np.array([self.to_state(field) for field in fields])
         if isinstance(fields, Mapping):
             return self._by_variable(fields)
-        if self._several and is_labelled(fields):
+        if self._several and is_data_array(fields):
             if "variable" in fields.dims:
                 return self._by_variable(fields.to_dataset("variable"))
             only = self._layouts[0].name if len(self._layouts) == 1 else fields.name
@@ -153,7 +154,7 @@ class Grid(Shared, Versioned):
 
     def sensors(
         self,
-        points: ArrayLike | Table | None = None,
+        points: ArrayLike | TableLike | None = None,
         *,
         method: Interpolation = "nearest",
         snap: bool | float = False,
@@ -268,7 +269,7 @@ def grid_behind(H: object) -> Grid | None:
 
 
 def _has_labels(field: object) -> bool:
-    return is_labelled(field) or is_dataset(field)
+    return is_data_array(field) or is_dataset(field)
 
 
 def _decoded(layout: Layout, fields: object) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_data_array, is_dataset
 from reducedkf.labelled.conventions import is_position, role_by_attributes, role_by_name
-from reducedkf.labelled.labels import Labels, descriptions, is_dataset, is_labelled, labels_of
+from reducedkf.labelled.labels import Labels, descriptions, labels_of
 from reducedkf.labelled.masks import (
     attributes_of,
     is_lazy,
@@ -53,7 +54,7 @@ def read_history(snapshots: Any, time: TimeAxis = None) -> tuple[list[Series], b
     several = is_dataset(snapshots)
     if several:
         variables = _from_dataset(snapshots, time)
-    elif is_labelled(snapshots) and snapshots.ndim > 1:
+    elif is_data_array(snapshots) and snapshots.ndim > 1:
         variables = [_from_labelled(snapshots, snapshot_dimensions(snapshots, time))]
     else:
         variables = [_from_unlabelled(snapshots, time)]
@@ -79,7 +80,7 @@ def with_positions_as_coordinates(dataset: Dataset) -> Dataset:
 
 
 def _as_dataset(variables: Mapping[str, object]) -> Dataset:
-    if not variables or not all(map(is_labelled, variables.values())):
+    if not variables or not all(map(is_data_array, variables.values())):
         raise TypeError(
             f"Several variables must be a Dataset or a dict of DataArrays, got a dict with other "
             f"values for {list(variables)}. Give each one's dimensions with xarray.DataArray."
@@ -150,7 +151,7 @@ def _from_labelled(array: DataArray, dims: list[Hashable]) -> Series:
 
 def _from_unlabelled(snapshots: Any, time: TimeAxis) -> Series:
     declared = undecoded_fill_values(snapshots)
-    if isinstance(snapshots, list | tuple) and snapshots and all(map(is_labelled, snapshots)):
+    if isinstance(snapshots, list | tuple) and snapshots and all(map(is_data_array, snapshots)):
         snapshots = [_like(snapshots[0], field) for field in snapshots]
     axis = _netcdf_time_axis(snapshots, time) if is_netcdf(snapshots) else time
     in_place = is_lazy(snapshots) or isinstance(snapshots, np.ndarray)

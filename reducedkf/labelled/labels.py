@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import DataArray
 
 
 class Coordinate(NamedTuple):
@@ -38,16 +38,6 @@ class Labels(NamedTuple):
     name: str | None
     attrs: dict[str, str]
     levels: Mapping[str, list[str]] = MappingProxyType({})
-
-
-def is_labelled(value: object) -> TypeGuard[DataArray]:
-    """Whether `value` is an xarray DataArray, without importing xarray."""
-    return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "dtype")
-
-
-def is_dataset(value: object) -> TypeGuard[Dataset]:
-    """Whether `value` is an xarray Dataset, without importing xarray."""
-    return hasattr(value, "data_vars")
 
 
 def labels_of(field: DataArray) -> Labels:

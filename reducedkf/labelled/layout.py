@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_data_array
 from reducedkf.labelled.conventions import IN_SPACE, Role, in_degrees, role_of, wraps
-from reducedkf.labelled.labels import Coordinate, Labels, is_labelled, labelled_array
+from reducedkf.labelled.labels import Coordinate, Labels, labelled_array
 from reducedkf.labelled.longitudes import in_one_piece
 from reducedkf.labelled.masks import with_gaps
 from reducedkf.labelled.reordering import aligned
@@ -124,13 +125,13 @@ class Layout:
 
     def to_state(self, fields: object) -> np.ndarray:
         """The valid cells of one field, or of each of several."""
-        if is_labelled(fields) and self.labels is not None:
+        if is_data_array(fields) and self.labels is not None:
             fields = self._time_first(aligned(fields, self.labels, self.shape, "fields"))
         return valid_cells(with_gaps(fields, "fields"), self.mask)
 
     def spread_out(self, field: object, name: str) -> np.ndarray:
         """The valid cells of a field that may lack some of the axes."""
-        if is_labelled(field) and self.labels is not None:
+        if is_data_array(field) and self.labels is not None:
             ordered = aligned(field, self.labels, self.shape, name)
             if set(ordered.dims) <= set(self.dims):
                 dims = tuple(map(str, ordered.dims))

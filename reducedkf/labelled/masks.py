@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_data_array, loaded
 from reducedkf.labelled.fill_values import declared_fill_values
-from reducedkf.labelled.labels import is_labelled
 from reducedkf.linalg.checks import real_array
 
 
@@ -29,7 +29,7 @@ def attributes_of(value: Any) -> dict[str, object]:
 def undecoded_fill_values(value: Any) -> list[float]:
     """The fill values that a container declares, unless reading it masks them."""
     if isinstance(value, list | tuple):
-        fields = [each for each in value if is_labelled(each) or is_netcdf(each)]
+        fields = [each for each in value if is_data_array(each) or is_netcdf(each)]
         return list({fill for each in fields for fill in undecoded_fill_values(each)})
     if is_netcdf(value) and value.mask:
         return []
@@ -38,12 +38,12 @@ def undecoded_fill_values(value: Any) -> list[float]:
 
 def masked_floats(value: Any, name: str) -> np.ndarray:
     """`value` in memory as floats: a masked array if it, or any part of it, has a mask."""
-    if is_labelled(value):
+    if is_data_array(value):
         value = value.data
     if is_lazy(value):
-        value = value.compute()
+        value = loaded(value)
     elif is_netcdf(value):
-        value = value[...]
+        value = loaded(value)
         value = value if np.ma.is_masked(value) else np.asarray(value)
     elif isinstance(value, list | tuple) and _may_hold_a_mask(value):
         parts = [masked_floats(part, name) for part in value]

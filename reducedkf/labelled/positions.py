@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_dataset
 from reducedkf.labelled.conventions import in_radians, role_by_name
-from reducedkf.labelled.labels import is_dataset
 from reducedkf.labelled.layout import Layout
 from reducedkf.labelled.masks import with_gaps
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reducedkf.labelled.containers import is_data_array
 from reducedkf.labelled.conventions import in_radians, wraps
-from reducedkf.labelled.labels import Coordinate, descriptions, is_labelled, labels_of
+from reducedkf.labelled.labels import Coordinate, descriptions, labels_of
 from reducedkf.labelled.layout import Layout
 from reducedkf.labelled.longitudes import TURN, in_one_piece, nearest_turn
 from reducedkf.linalg.geometry import on_sphere
@@ -54,7 +55,7 @@ def shape_of(field: Any, x: ArrayLike | None, y: ArrayLike | None, mesh: Mesh | 
     size = np.shape(field)
     if mesh is not None:
         return _on_mesh(mesh, size)
-    if is_labelled(field) and x is None and y is None:
+    if is_data_array(field) and x is None and y is None:
         layout = Layout(np.ones(size, dtype=bool), labels_of(field))
         names = _placing_coordinates(layout)
         if names:

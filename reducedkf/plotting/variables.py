@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from reducedkf.labelled.containers import is_data_array, is_dataset
 from reducedkf.labelled.grid import Grid, grid_behind
-from reducedkf.labelled.labels import is_dataset, is_labelled, labels_of
+from reducedkf.labelled.labels import labels_of
 from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.masks import with_gaps
 
@@ -27,7 +28,7 @@ def one_variable(field: Any, sensors: Any, grid: Grid | None, name: str | None) 
         if name is None and not is_dataset(field) and not is_matrix:
             return field, sensors
         grid = _grid_of(field, sensors.shape[1] if is_matrix else None)
-    if name is None and is_labelled(field) and grid._has_several_variables:
+    if name is None and is_data_array(field) and grid._has_several_variables:
         name = _name_of(field)
     variable = chosen_variable(grid, name)
     field = _field_of(field, grid, variable)
@@ -46,12 +47,12 @@ def _field_of(given: Any, grid: Grid, variable: Variable) -> Any:
     """One variable's field. One that came alone stays as it is, so that it keeps its axes."""
     if is_dataset(given):
         return given[variable.name]
-    if not is_labelled(given) and np.shape(given) in ((grid.dim,), (grid.dim, 1)):
+    if not is_data_array(given) and np.shape(given) in ((grid.dim,), (grid.dim, 1)):
         state = with_gaps(given, "field").ravel()
     elif grid._has_several_variables and np.size(given) == grid.mask.size:
         state = grid.to_state(given).ravel()
     else:
-        return given if is_labelled(given) else with_gaps(given, "field")
+        return given if is_data_array(given) else with_gaps(given, "field")
     return variable.layout.to_field(state[variable.entries], ())
 
 
@@ -61,7 +62,7 @@ def _grid_of(field: Any, entries: int | None) -> Grid:
     masks = [~np.isnan(with_gaps(array, "field")) for array in arrays]
     if entries != sum(mask.sum() for mask in masks):
         masks = [np.ones_like(mask) for mask in masks]
-    labels = [labels_of(array) if is_labelled(array) else None for array in arrays]
+    labels = [labels_of(array) if is_data_array(array) else None for array in arrays]
     return Grid._of(list(map(Layout, masks, labels)), masked=False, several=is_dataset(field))
 
 
@@ -73,7 +74,7 @@ def _on_cells(H: sparse.csr_matrix, grid: Grid, variable: Variable, field: Any) 
             f"for a field of {grid.dim} cells. Pass grid=subspace.grid, or the whole field."
         )
     numbers = np.arange(float(field.size)).reshape(field.shape)
-    numbered = field.copy(data=numbers) if is_labelled(field) else numbers
+    numbered = field.copy(data=numbers) if is_data_array(field) else numbers
     cells = variable.layout.to_state(numbered).astype(int).ravel()
     own = abs(H[:, variable.entries])
     own.eliminate_zeros()

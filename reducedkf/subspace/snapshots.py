@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_data_array
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import read_history
-from reducedkf.labelled.labels import is_labelled
 from reducedkf.labelled.layout import Layout
 from reducedkf.labelled.masks import is_lazy, with_gaps
 from reducedkf.linalg.checks import require_finite
@@ -167,7 +167,7 @@ class Snapshots:
 
     def _checked(self, weights: Any) -> np.ndarray:
         if self.grid is not None and (
-            is_labelled(weights)
+            is_data_array(weights)
             or isinstance(weights, Mapping)
             or np.shape(weights) != self.mean.shape
         ):
