@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,7 @@ from reducedkf.filters.engines import choose_engine
 from reducedkf.filters.inputs import read_gate, read_state, wrong_state
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.snapshot import Plain
+from reducedkf.filters.symptoms import Examination
 from reducedkf.filters.watchdog import Watchdog
 from reducedkf.labelled.alignment import align_sensors, require_one_state_order
 from reducedkf.labelled.field_functions import field_as_readings
@@ -82,6 +84,8 @@ class Filter(Versioned):
     # A program that does its own gating may use the name `gate`, so ours counts only on request.
     gate: Any = None
     _built_with_gate = False
+    # The x that the constructor made, until the first step has seen whether it is still in use.
+    _default_x: np.ndarray | None = None
     # While this is a list, each update adds its record to it.
     _journal: list[UpdateRecord] | None = None
     # A fill value among the readings gets one warning.
@@ -118,6 +122,8 @@ class Filter(Versioned):
         self._shown = None
         self._record = UpdateRecord.blank(engine, d, m)
         self._watchdog = None if engine.basis.complete else Watchdog()
+        if self._watchdog is not None:
+            self._default_x = self.x
         self._last_run: Any = None
 
     @property
@@ -319,6 +325,8 @@ class Filter(Versioned):
     def _commit(self, stage: str | None, x: np.ndarray, shown: Shown, **others: object) -> None:
         """Make x and P the estimate, with copies as that of the "prior" or the "post" `stage`."""
         x, P = self._like_x(x), shown.P
+        if self._default_x is not None:
+            others = {"_watchdog": self._informed_watchdog(), "_default_x": None} | others
         if stage == "prior":
             others["x_prior"], others["P_prior"] = x.copy(), P.copy()
         elif stage == "post":
@@ -344,12 +352,18 @@ class Filter(Versioned):
         if is_unchecked and may_hold_fill(record.z):
             readings = record.z, record.present, record.innovation
             others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
-        if self._watchdog is not None and record.fresh:
-            surprise = record.innovation.squared_distance() / len(record.innovation.y)
-            others["_watchdog"] = self._watchdog.after(surprise, record.innovation.response())
+        watchdog = self._informed_watchdog()
+        if watchdog is not None and record.fresh:
+            others["_watchdog"] = watchdog.after(Examination(record, self.x, x, self.subspace))
         self._commit("post", x, shown, _record=record, **others)
         if self._journal is not None:
             self._journal.append(record)
+
+    def _informed_watchdog(self) -> Watchdog | None:
+        """The watchdog, told so if x has been neither replaced nor edited."""
+        if self._watchdog is not None and self.x is self._default_x and not self.x.any():
+            return replace(self._watchdog, x_unset=True)
+        return self._watchdog
 
     def _skip_update(self, count: int) -> None:
         """Record a step at which none of `count` sensors reported."""

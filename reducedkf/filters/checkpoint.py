@@ -32,6 +32,7 @@ def save(kf: "Filter", path: FilePath, extra: object) -> None:
     except (TypeError, ValueError) as error:
         raise TypeError(f"extra must be something that JSON can hold: {error}.") from error
     with undone_on_failure(kf) as before:
+        kf._watchdog = kf._informed_watchdog()
         plain = _estimates(kf) | Snapshot.of(kf).to_plain()
         before.restore(kf)  # taking in an edit may have drawn random numbers
     arrays = {name: value for name, value in plain.items() if isinstance(value, np.ndarray)}

@@ -12,6 +12,7 @@ from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.filters.watchdog import muted
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
+from reducedkf.tuning.gross import GrossFaults
 from reducedkf.tuning.replay import Replay, Step
 from reducedkf.tuning.residuals import Part, Splitter
 
@@ -69,7 +70,8 @@ class Diagnosis(Versioned):
     ----------
     advice : str or None
         The one change to make next: "raise" or "lower", then "Q", "R" or "Q and R"; or
-        "raise the rank". None if nothing is wrong.
+        "raise the rank". Faults that no tuning mends come first: "start from subspace.mean",
+        "check the units" and "leave out wild readings". None if nothing is wrong.
     reason : str
         Why.
     whole, inside, outside : Innovations
@@ -125,7 +127,7 @@ def diagnose(
     step: Step | None = None,
     progress: bool = False,
 ) -> Diagnosis:
-    """Run a filter over the readings `zs`, and judge its Q, R and rank. No truth is needed.
+    """Run a filter over the readings `zs`, and name the change to make next. No truth is needed.
 
     The filter ends at the last step, as after `batch_filter`. It keeps no history, and with a
     subspace nothing m x m is built.
@@ -169,11 +171,14 @@ def diagnose(
         )
     replay, splitter = Replay(zs, burn_in, us, update_args, step), Splitter()
     whole, inside, outside = (_Tally(len(replay), replay.burn_in) for _ in range(3))
+    gross = GrossFaults(kf.subspace)
     with muted(), undone_on_failure(kf, EDITABLE):
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
+            before = np.array(kf.x, dtype=float)
             for record in replay.advance(kf, k):
                 if not record.fresh:
                     continue
+                gross.add(record, before, kf.x, scored=k >= replay.burn_in)
                 parts, sensors = splitter.split(record.innovation), (record.present, record.size)
                 whole.add(k, parts, *sensors)
                 inside.add(k, parts[:1], *sensors)
@@ -184,9 +189,10 @@ def diagnose(
                 "update. Check that step calls kf.update."
             )
     if kf.subspace is None or kf.subspace.rank == kf.dim_x or not outside.total_freedom:
-        return Diagnosis(*_judge(whole), whole.summary(), None, None, None, None, replay.burn_in)
+        verdict = gross.overruling(*_judge(whole))
+        return Diagnosis(*verdict, whole.summary(), None, None, None, None, replay.burn_in)
     return Diagnosis(
-        *_judge_parts(inside, outside),
+        *gross.overruling(*_judge_parts(inside, outside)),
         whole.summary(),
         inside.summary(),
         outside.summary(),

@@ -1,49 +1,20 @@
-import dataclasses
-import json
 import tracemalloc
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse, stats
+from scipy import stats
+from watched import Sea, Waves, lorenz_filter
 
 from reducedkf import (
     DivergenceWarning,
     LowRankPlusDiagonal,
-    ReducedEKF,
-    ReducedEnKF,
     ReducedKalmanFilter,
-    Subspace,
     diagnose,
 )
-from reducedkf.filters.watchdog import Watchdog
 from reducedkf.models import lorenz_experiment
 from reducedkf.plotting import plot_diagnosis
-
-
-class Waves:
-    """Six decaying waves on a ring of d cells, read by m sensors. The right q and r are 1."""
-
-    def __init__(self, seed=0, d=40, m=20, steps=300, gaps=0.0):
-        rng = np.random.default_rng(seed)
-        phases = np.outer(np.arange(d), [1, 2, 3]) * 2 * np.pi / d
-        self.basis = np.column_stack([np.sin(phases), np.cos(phases)]) * 0.8 / np.sqrt(m)
-        self.H = sparse.identity(d, format="csr")[rng.choice(d, m, replace=False)]
-        images, state, self.zs = self.H @ self.basis, np.zeros(6), np.empty((steps, m))
-        for z in self.zs:
-            state = 0.98 * state + rng.normal(size=6)
-            z[:] = rng.normal(images @ state)
-        self.zs[rng.random(self.zs.shape) < gaps] = np.nan
-
-    def filter(self, q=1.0, r=1.0, rank=6):
-        m, d = self.H.shape
-        subspace = rank and Subspace(self.basis[:, :rank])
-        kf = ReducedKalmanFilter(d, m, subspace=subspace, projection="covariance")
-        kf.F, kf.H, kf.R = 0.98 * sparse.identity(d, format="csr"), self.H, r
-        kf.Q = LowRankPlusDiagonal(self.basis * np.sqrt(q), 0.0)
-        return kf
 
 
 @pytest.mark.parametrize(("seed", "gaps"), [(0, 0.0), (1, 0.3)])
@@ -183,16 +154,6 @@ def test_plot(rank, bars):
     plt.close("all")
 
 
-def lorenz_filter(twin, rank, q, r=1.0, N=None):
-    subspace = Subspace.from_snapshots(twin.snapshots(1200), rank=rank)
-    if N is None:
-        kf = ReducedEKF(240, 24, subspace=subspace, model=twin.model, observation=twin.sensors)
-    else:
-        kf = ReducedEnKF(twin.x0, 1.0, 24, 1, N, twin.sensors, twin.model, subspace=subspace, rng=0)
-    kf.Q, kf.R = q, r
-    return kf
-
-
 @pytest.mark.parametrize(
     ("settings", "advice"),
     [
@@ -209,66 +170,53 @@ def test_names_the_fault_on_lorenz(settings, advice):
     assert diagnose(lorenz_filter(twin, **settings), twin.observations).advice == advice
 
 
-def warnings_at(kf, zs):
-    """The steps, from 1, at which the filter warns."""
-    steps = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DivergenceWarning)
-        for k, z in enumerate(zs, 1):
-            kf.predict()
-            kf.update(z)
-            steps += [k] * (len(caught) - len(steps))
-    assert all(w.category is DivergenceWarning and w.filename == __file__ for w in caught)
-    return steps
+KINDS = ["kf", "ekf", "enkf"]
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))]
-)
-def test_lorenz_warns_once_and_early_but_not_in_a_spin_up(seed):
-    twin = lorenz_experiment(steps=200, rng=seed)
-    (step,) = warnings_at(lorenz_filter(twin, 8, 0.01), twin.observations)
-    assert step <= 50
-    assert warnings_at(lorenz_filter(twin, 8, 0.2), twin.observations) == []
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("m", [5, 40])
+def test_a_wrong_start_is_not_blamed_on_the_rank(kind, m):
+    sea = Sea(m=m)
+    report = diagnose(sea.filter(kind, x=np.zeros(400)), sea.zs)
+    assert report.advice == "start from subspace.mean"
 
 
-def watch(surprises, response=0.0):
-    dog = Watchdog()
-    for surprise in surprises:
-        dog = dog.after(surprise, response)
-    return dog
+def test_a_start_that_is_a_little_off():
+    sea = Sea()
+    assert diagnose(sea.filter(x=sea.subspace.mean + 0.3), sea.zs).advice.startswith("start")
 
 
-def test_one_sensor_raises_no_false_alarm_even_with_heavy_tails():
-    rng = np.random.default_rng(0)
-    assert not watch(rng.normal(size=100_000) ** 2).warned
-    assert not watch(rng.standard_t(3, size=100_000) ** 2 / 3).warned
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("scale", "offset"), [(1, 273.15), (1.8, 32), (1, 2), (1, 0.3)])
+def test_an_offset_is_not_blamed_on_the_rank(kind, scale, offset):
+    sea = Sea()
+    assert diagnose(sea.filter(kind), scale * sea.zs + offset).advice == "check the units"
 
 
-@pytest.mark.parametrize("at", [0, 5, 44, 150])
-def test_an_outlier_raises_no_alarm(at):
-    waves = Waves(m=1 if at % 2 else 20)
-    waves.zs[at, 0] += 1e3
-    assert warnings_at(waves.filter(), waves.zs) == []
+@pytest.mark.parametrize("rank", [2, 4, 6])
+def test_a_low_rank_is_still_blamed_on_the_rank(rank):
+    sea = Sea(rank=rank)
+    assert diagnose(sea.filter(), sea.zs).advice == "raise the rank"
 
 
-def test_a_long_approach_from_far_away_raises_no_alarm():
-    assert not watch(1 + 1e12 * 0.9 ** np.arange(400)).warned
+@pytest.mark.parametrize("rank", [None, 6])
+def test_a_fill_value_is_not_blamed_on_r(rank):
+    waves = Waves()
+    waves.zs[150, 7] = -999
+    report = diagnose(waves.filter(rank=rank), waves.zs)
+    assert report.advice == "leave out wild readings"
+    assert "sensor 7 " in report.reason
 
 
-@pytest.mark.parametrize("m", [1, 20])
-def test_a_filter_that_had_locked_on_warns_soon(m):
-    waves = Waves(m=m)
-    waves.zs[100:] += np.random.default_rng(0).normal(0, 10, (200, m))
-    (step,) = warnings_at(waves.filter(), waves.zs)
-    assert 100 < step <= 150
-    assert warnings_at(waves.filter(rank=None), waves.zs) == []
-
-
-def test_a_filter_that_never_locks_on_warns_in_the_end():
-    assert not watch([30.0] * 90, response=0.1).warned
+def test_a_filter_that_has_already_warned_is_diagnosed_afresh():
+    sea = Sea()
+    kf = sea.filter(x=None)
     with pytest.warns(DivergenceWarning):
-        watch([30.0] * 50, response=0.01)
-    with pytest.warns(DivergenceWarning):
-        dog = watch([6.0] * 110, response=0.1)
-    assert Watchdog(**json.loads(json.dumps(dataclasses.asdict(dog)))) == dog
+        kf.batch_filter(sea.zs[:5])
+    assert diagnose(kf, sea.zs[5:]).advice == "start from subspace.mean"
+
+
+def test_the_reason_tells_lost_from_overconfident():
+    sea = Sea()
+    assert "gets lost" in diagnose(sea.filter(p=1e-6, q=1e-6), sea.zs).reason
+    assert "overconfident" in diagnose(sea.filter(r=1e-3), sea.zs).reason
