@@ -361,7 +361,7 @@ class Filter(Versioned):
 
     def _informed_watchdog(self) -> Watchdog | None:
         """The watchdog, told so if x has been neither replaced nor edited."""
-        if self._watchdog is not None and self.x is self._default_x and not self.x.any():
+        if self._watchdog is not None and self.x is self._default_x and not np.any(self.x):
             return replace(self._watchdog, x_unset=True)
         return self._watchdog
 

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from reducedkf.filters.symptoms import (
+    ENOUGH_FOR_A_PATTERN,
     Examination,
     Symptoms,
     gap_to_mean,
@@ -52,9 +53,12 @@ def misses_the_mean(update: Examination, first: bool, x_unset: bool) -> bool:
     if subspace is None or not subspace.mean.any():
         return False
     total = total_variance(subspace)
-    if total is None and not first:
-        return False  # the field's own way from its mean is unknown
-    if total is not None:
+    if total is None:
+        # How far the field strays from its mean is unknown, so only the plainest case counts.
+        scale = _BEYOND_THE_FIELD * float(subspace.spectrum.sum())
+        if not (first and update.starts_at_zero() and update.gap > scale):
+            return False
+    else:
         least_share = 0.0 if x_unset else 0.1
         if update.gap <= max(_BEYOND_THE_FIELD * missed_variance(subspace), least_share * total):
             return False
@@ -154,19 +158,25 @@ def other_units(update: Examination) -> Finding:
 # Wild readings.
 
 
-def wild_readings(update: Examination, tail: float, calm: bool) -> Finding | None:
+def wild_readings(update: Examination, tail: float, calm: bool, proven: bool) -> Finding | None:
     """The finding, if some readings are wild.
 
-    `tail` is the largest lone deviation so far, and `calm` says that all was well just before.
+    `tail` is the largest lone deviation so far. `calm` says that all was well just before, and
+    `proven` that this was after several updates.
     """
     bar = max(WILD if calm else _WILD_IF_UNSETTLED, min(_BEYOND_THE_TAIL * tail, _SURELY_WILD))
     deviations = update.deviations
     worst = int(deviations.argmax())
-    # One or two sensors cannot outvote each other, so only the past can speak for the forecast.
-    if deviations[worst] <= bar or (len(deviations) < 3 and not calm):
+    if deviations[worst] <= bar:
         return None
     wild = deviations > max(bar, _STANDS_OUT * update.typical_deviation)
-    if wild.any():
+    filled = _is_a_usual_fill_value(update.readings[worst])
+    if not (proven or filled):
+        # Then only the other sensors can speak for the forecast, and a few are too few.
+        if len(deviations) < ENOUGH_FOR_A_PATTERN:
+            return None
+        wild &= update.over_median_residual() > _STANDS_OUT
+    if wild[worst]:
         others = update.sensor_numbers[wild & (np.arange(len(wild)) != worst)].tolist()
         listed = ", ".join(map(str, others[:5])) + (" and more" if len(others) > 5 else "")
         also = f" Also wild: sensor{'s' if len(others) > 1 else ''} {listed}." if others else ""
@@ -176,7 +186,7 @@ def wild_readings(update: Examination, tail: float, calm: bool) -> Finding | Non
             "is a fill value, replace it with NaN; gate=3.5 leaves such readings out.",
         )
     alike = np.count_nonzero(update.readings == update.readings[worst])
-    if calm and alike > 1 and 2 * alike >= len(deviations):
+    if (proven or filled) and alike > 1 and 2 * alike >= len(deviations):
         return Finding(
             "wild",
             f"{_one_reading(update, worst)}, and {alike} of the {len(deviations)} sensors read "
@@ -184,6 +194,13 @@ def wild_readings(update: Examination, tail: float, calm: bool) -> Finding | Non
             "wild readings only while they are few.",
         )
     return None
+
+
+def _is_a_usual_fill_value(reading: float) -> bool:
+    """Whether it is all nines, as -999 or 99.9 are; the end of 16 bits; or huge, as netCDF's is."""
+    size = abs(reading)
+    all_nines = size >= 99 and set(f"{size:.7g}") <= {"9", "."}
+    return all_nines or size in (32767, 32768, 65535) or size >= 1e20
 
 
 def rests_on_few_sensors(symptoms: Symptoms) -> bool:

@@ -21,7 +21,7 @@ _MEDIAN_DEVIATION = 0.6745
 # Directions with this little of the strongest one's variance are rounding.
 _NEGLIGIBLE = 1e-10
 # With fewer degrees of freedom, any residual fits a line or rests on one sensor.
-_ENOUGH_FOR_A_PATTERN = 6
+ENOUGH_FOR_A_PATTERN = 6
 # How many sensors are kept to compare one update with the next.
 _SAMPLED = 32
 
@@ -100,8 +100,15 @@ class Examination:
         """The size of most `deviations`, whatever a few wild ones are; at least 1."""
         if len(self.y) == 1:
             return 1.0
-        lower_median = np.sort(self.deviations)[(len(self.y) - 1) // 2]
-        return max(1.0, float(lower_median) / _MEDIAN_DEVIATION)
+        return max(1.0, _lower_median(self.deviations) / _MEDIAN_DEVIATION)
+
+    def over_median_residual(self) -> np.ndarray:
+        """Each residual over the median one, in units of the noise, so that P plays no part."""
+        if self._sensors is None:
+            residuals = self.deviations
+        else:
+            residuals = np.abs(self.y) / np.sqrt(self._sensors.R.diagonal())
+        return residuals / max(1.0, _lower_median(residuals))
 
     def peak_over_mean(self) -> float:
         """The largest squared residual over the mean one. Unlike `deviations`, it costs O(m)."""
@@ -134,7 +141,7 @@ class Examination:
 
     def share_on_a_line(self) -> float:
         """The share of the residual that an offset and a change of scale explain."""
-        if len(self.y) >= _ENOUGH_FOR_A_PATTERN:
+        if len(self.y) >= ENOUGH_FOR_A_PATTERN:
             return _ratio(_explained(self._columns), self.size)
         by_one_alone = (_explained(self._columns[:, [0, shape]]) for shape in (1, 2))
         return _ratio(max(by_one_alone), self.size)
@@ -155,6 +162,10 @@ class Examination:
             return 0.0
         basis_size = squared_norm(self.subspace._frame.root)
         return squared_length * squared_norm(self._sensors.design) / basis_size
+
+    def starts_at_zero(self) -> bool:
+        """Whether x was 0 before the update."""
+        return not np.any(self._before)
 
     def start_from_mean(self) -> float:
         """The squared distance from the subspace's mean to x before the update."""
@@ -211,7 +222,7 @@ class Examination:
         return _ratio(inside, inside + self.outside_size / self.freedom)
 
     def _offset_share(self) -> float:
-        if self.freedom < _ENOUGH_FOR_A_PATTERN:
+        if self.freedom < ENOUGH_FOR_A_PATTERN:
             return 0.0
         outside = self._outside[0]
         # A shape that lies within the subspace leaves only rounding outside it.
@@ -224,10 +235,10 @@ class Examination:
         return min(max(explained / max(beyond_noise, natural), 0.0), 1.0)
 
     def _concentration(self) -> float:
-        if len(self.y) < _ENOUGH_FOR_A_PATTERN:
+        if len(self.y) < ENOUGH_FOR_A_PATTERN:
             return 0.0
         # The filter spreads one sensor's bias to its neighbours, but only within the subspace.
-        split = self.freedom >= _ENOUGH_FOR_A_PATTERN
+        split = self.freedom >= ENOUGH_FOR_A_PATTERN
         squares = np.sort((self._outside[0][:, 0] if split else self.deviations) ** 2)
         worst = squares[-max(len(squares) // 10, 1) :]
         return _ratio(worst.sum(), squares.sum())
@@ -236,7 +247,7 @@ class Examination:
         """How much the field varies: by the subspace's variances, or else across the readings."""
         if self.climate_size is not None:
             return self.climate_size
-        level = self.readings.mean() if len(self.y) >= _ENOUGH_FOR_A_PATTERN else 0.0
+        level = self.readings.mean() if len(self.y) >= ENOUGH_FOR_A_PATTERN else 0.0
         return squared_norm(self._whitened(self.readings[:, None] - level)) + len(self.y)
 
 
@@ -274,6 +285,10 @@ def _correlation(one: tuple[float, ...], other: tuple[float, ...]) -> float:
     if len(one) != len(other):
         return 0.0
     return _ratio(float(np.dot(one, other)), math.hypot(*one) * math.hypot(*other))
+
+
+def _lower_median(values: np.ndarray) -> float:
+    return float(np.sort(values)[(len(values) - 1) // 2])
 
 
 def _ratio(top: float, bottom: float) -> float:

@@ -246,7 +246,8 @@ class Watchdog(Part):
         """Look for what a single update can prove: wild readings, or other units."""
         new, calm = self, not before._is_new() and before.evidence <= 1
         if _is_suspect(update) and "wild" not in self.told:
-            finding = causes.wild_readings(update, self.tail, calm)
+            proven = calm and (before.locked or before.updates >= _WINDOW)
+            finding = causes.wild_readings(update, self.tail, calm, proven)
             if finding is not None:
                 return self, finding
             if calm:

@@ -171,7 +171,7 @@ def diagnose(
         )
     replay, splitter = Replay(zs, burn_in, us, update_args, step), Splitter()
     whole, inside, outside = (_Tally(len(replay), replay.burn_in) for _ in range(3))
-    gross = GrossFaults(kf.subspace)
+    gross = GrossFaults(kf)
     with muted(), undone_on_failure(kf, EDITABLE):
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
             before = np.array(kf.x, dtype=float)

@@ -6,11 +6,11 @@ They also distort the statistics that `diagnose` judges by, so they come first i
 import numpy as np
 
 from reducedkf.filters import causes
+from reducedkf.filters.base import Filter
 from reducedkf.filters.causes import Cause, Finding
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.symptoms import Examination
 from reducedkf.filters.watchdog import Spell, Watchdog
-from reducedkf.subspace.subspace import Subspace
 
 _ADVICE: dict[Cause, str] = {
     "start": "start from subspace.mean",
@@ -26,10 +26,9 @@ _STATES: dict[Cause, str] = {
 class GrossFaults:
     """Follows a run with a watchdog of its own, whatever the filter's has already said."""
 
-    def __init__(self, subspace: Subspace | None) -> None:
-        # A filter with no subspace leaves that name free for other uses.
-        reduced = isinstance(subspace, Subspace) and subspace.rank < subspace.dim
-        self._subspace = subspace if reduced else None
+    def __init__(self, kf: Filter) -> None:
+        reduced = kf.subspace is not None and kf.subspace.rank < kf.dim_x
+        self._subspace = kf.subspace if reduced else None
         self._watchdog = Watchdog()
         self._findings: list[Finding] = []
         self._scored = Spell()

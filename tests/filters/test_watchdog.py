@@ -162,6 +162,21 @@ def test_an_outlier_is_not_taken_for_divergence(at, m):
     only_warning(waves.filter(), waves.zs, "wild", by=at + 1)
 
 
+@pytest.mark.parametrize("m", [1, 2, 4])
+@pytest.mark.parametrize("fill", [-999.0, 9999.9, -32768.0, 1e20])
+def test_a_usual_fill_value_in_the_first_readings_of_a_few_sensors(m, fill):
+    sea = Sea(m=m)
+    sea.zs[0, 0] = fill
+    only_warning(sea.filter(), sea.zs[:5], "wild", by=1)
+
+
+@pytest.mark.parametrize("at", [0, 2, 20])
+def test_a_spike_that_is_no_fill_value(at):
+    sea = Sea()
+    sea.zs[at, 5] += 200
+    assert "sensor 5 " in only_warning(sea.filter(), sea.zs, "wild", by=at + 1)
+
+
 def test_one_wild_reading_among_thousands():
     waves = Waves(d=8000, m=4000, steps=20)
     waves.zs[15, 1234] += 60  # the mean surprise stays below 2
