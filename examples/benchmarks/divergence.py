@@ -135,10 +135,11 @@ def report(system, case, runs):
     counts = Counter(cause for steps, _ in runs for cause in steps or ["none"])
     cells = []
     for cause, count in counts.most_common():
-        when = [steps[cause] for steps, _ in runs if cause in steps]
-        cells.append(f"{count} {cause}" + (f" at {min(when)}-{max(when)}" if when else ""))
-    error = np.median([error for _, error in runs])
-    print(f"| {system} | {case} | {error:.2g} | {'; '.join(cells)} |", flush=True)
+        when = sorted({steps[cause] for steps, _ in runs if cause in steps})
+        span = "-".join(map(str, when[:1] + when[1:][-1:]))
+        cells.append(f"{count} {cause}" + (f" at {span}" if span else ""))
+    error = float(f"{np.median([error for _, error in runs]):.2g}")
+    print(f"| {system} | {case} | {error:g} | {'; '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

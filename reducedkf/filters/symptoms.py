@@ -5,7 +5,7 @@ part of a residual that no change of x within the subspace could remove.
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +45,7 @@ class Symptoms(Versioned):
 
     def moved_towards(self, other: "Symptoms", weight: float) -> "Symptoms":
         """One step of a running mean."""
-        pairs = zip(astuple(self), astuple(other), strict=True)
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Symptoms(*(old + weight * (new - old) for old, new in pairs))
 
 

@@ -177,6 +177,15 @@ def test_a_spike_that_is_no_fill_value(at):
     assert "sensor 5 " in only_warning(sea.filter(), sea.zs, "wild", by=at + 1)
 
 
+def test_the_gate_that_the_warning_advises_silences_it():
+    sea = Sea()
+    sea.zs[10, 1] = -999
+    usual = sea.filter()
+    kf = ReducedKalmanFilter(400, 40, subspace=sea.subspace, gate=3.5)
+    kf.x, kf.P, kf.Q, kf.R, kf.H = usual.x, usual.P, usual.Q, usual.R, usual.H
+    assert warnings_of(kf, sea.zs) == []
+
+
 def test_one_wild_reading_among_thousands():
     waves = Waves(d=8000, m=4000, steps=20)
     waves.zs[15, 1234] += 60  # the mean surprise stays below 2
