@@ -354,7 +354,9 @@ class Filter(Versioned):
             others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
         watchdog = self._informed_watchdog()
         if watchdog is not None and record.fresh:
-            others["_watchdog"] = watchdog.after(Examination(record, self.x, x, self.subspace))
+            update = Examination(record, self.x, x, self.subspace)
+            fill_named = bool(others.get("_named_a_fill", self._named_a_fill))
+            others["_watchdog"] = watchdog.after(update, fill_named)
         self._commit("post", x, shown, _record=record, **others)
         if self._journal is not None:
             self._journal.append(record)

@@ -16,6 +16,7 @@ from reducedkf.filters.symptoms import (
     missed_variance,
     total_variance,
 )
+from reducedkf.labelled.fill_values import is_usual_fill
 
 Cause = Literal["start", "units", "wild", "lost", "overconfident"]
 
@@ -170,7 +171,7 @@ def wild_readings(update: Examination, tail: float, calm: bool, proven: bool) ->
     if deviations[worst] <= bar:
         return None
     wild = deviations > max(bar, _STANDS_OUT * update.typical_deviation)
-    filled = _is_a_usual_fill_value(update.readings[worst])
+    filled = worst_is_a_fill_value(update)
     if not (proven or filled):
         # Then only the other sensors can speak for the forecast, and a few are too few.
         if len(deviations) < ENOUGH_FOR_A_PATTERN:
@@ -196,11 +197,9 @@ def wild_readings(update: Examination, tail: float, calm: bool, proven: bool) ->
     return None
 
 
-def _is_a_usual_fill_value(reading: float) -> bool:
-    """Whether it is all nines, as -999 or 99.9 are; the end of 16 bits; or huge, as netCDF's is."""
-    size = abs(reading)
-    all_nines = size >= 99 and set(f"{size:.7g}") <= {"9", "."}
-    return all_nines or size in (32767, 32768, 65535) or size >= 1e20
+def worst_is_a_fill_value(update: Examination) -> bool:
+    """Whether the reading that is furthest off is a number that often marks a gap."""
+    return bool(is_usual_fill(update.readings[[update.deviations.argmax()]]).any())
 
 
 def rests_on_few_sensors(symptoms: Symptoms) -> bool:

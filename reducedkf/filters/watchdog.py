@@ -131,12 +131,17 @@ class Watchdog(Part):
     # The largest lone deviation so far that was not wild.
     tail: float = 0.0
 
-    def after(self, update: Examination) -> "Watchdog":
-        """The watchdog after this update, having warned of anything new."""
+    def after(self, update: Examination, fill_named: bool) -> "Watchdog":
+        """The watchdog after this update, having warned of anything new.
+
+        `fill_named` says that the user has been warned of a fill value already.
+        """
         if _muted.get():
             return self
         watchdog, finding = self.judged(update)
-        if finding is not None:
+        if finding is None:
+            return watchdog
+        if not (fill_named and finding.cause == "wild" and causes.worst_is_a_fill_value(update)):
             warn(finding.message, DivergenceWarning)
         return watchdog
 

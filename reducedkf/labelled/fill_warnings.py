@@ -109,5 +109,5 @@ def _fill_of_dead_sensor(readings: np.ndarray, extremes: np.ndarray) -> float | 
 def _warn(found: str) -> None:
     warn(
         f"{found}, which looks like an undecoded fill value. If it marks a gap, replace it with "
-        "NaN, since it is otherwise taken for a reading."
+        "NaN, since it is otherwise taken for a reading unless gate=3.5 leaves it out."
     )

@@ -27,14 +27,16 @@ def warnings_of(kf, zs):
     """The cause, the step from 1 and the message of each warning."""
     found = []
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DivergenceWarning)
+        warnings.simplefilter("always")
         for step, z in enumerate(zs, 1):
             kf.predict()
             kf.update(z)
             for warning in caught[len(found) :]:
                 (cause,) = (c for c, phrase in PHRASES.items() if phrase in str(warning.message))
                 found.append((cause, step, str(warning.message)))
-    assert all(w.category is DivergenceWarning and w.filename == __file__ for w in caught)
+    for warning in caught:
+        assert warning.filename == __file__
+        assert warning.category is DivergenceWarning or "undecoded fill" in str(warning.message)
     return found
 
 
@@ -145,12 +147,12 @@ def test_anomalies_in_other_units():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("at", [0, 1, 10, 40])
-@pytest.mark.parametrize("fill", [-999.0, 9.97e36])
+@pytest.mark.parametrize("fill", [-999.0, -777.0, 9.97e36])
 def test_a_fill_value_is_named_at_once(kind, at, fill):
     sea = Sea()
     sea.zs[at, 0], sea.zs[at, 17] = np.nan, fill
     message = only_warning(sea.filter(kind), sea.zs[: at + 9], "wild", by=at + 1)
-    assert "sensor 17 " in message
+    assert "sensor 17 " in message or "index 17," in message
     assert f"{fill:.6g}" in message
 
 
@@ -179,7 +181,7 @@ def test_a_spike_that_is_no_fill_value(at):
 
 def test_the_gate_that_the_warning_advises_silences_it():
     sea = Sea()
-    sea.zs[10, 1] = -999
+    sea.zs[10, 1] = -777
     usual = sea.filter()
     kf = ReducedKalmanFilter(400, 40, subspace=sea.subspace, gate=3.5)
     kf.x, kf.P, kf.Q, kf.R, kf.H = usual.x, usual.P, usual.Q, usual.R, usual.H
@@ -194,9 +196,9 @@ def test_one_wild_reading_among_thousands():
 
 def test_several_wild_readings_and_a_whole_row_of_them():
     sea = Sea()
-    sea.zs[10, [3, 8, 20]] = -999
+    sea.zs[10, [3, 8, 20]] = -777
     assert "Also wild" in only_warning(sea.filter(), sea.zs, "wild", by=11)
-    sea.zs[10] = -999
+    sea.zs[10] = -777
     assert "40 of the 40" in only_warning(sea.filter(), sea.zs, "wild", by=11)
 
 
@@ -311,7 +313,7 @@ def test_the_larger_the_surprise_the_sooner_the_warning():
 
 def test_a_filter_with_no_subspace_says_nothing():
     waves = Waves()
-    waves.zs[10, 1], waves.zs[50:] = -999, waves.zs[50:] + 273
+    waves.zs[10, 1], waves.zs[50:] = -777, waves.zs[50:] + 273
     assert warnings_of(waves.filter(rank=None), waves.zs) == []
 
 

@@ -203,7 +203,8 @@ def test_a_low_rank_is_still_blamed_on_the_rank(rank):
 def test_a_fill_value_is_not_blamed_on_r(rank):
     waves = Waves()
     waves.zs[150, 7] = -999
-    report = diagnose(waves.filter(rank=rank), waves.zs)
+    with pytest.warns(UserWarning, match="fill value"):
+        report = diagnose(waves.filter(rank=rank), waves.zs)
     assert report.advice == "leave out wild readings"
     assert "sensor 7 " in report.reason
 
