@@ -28,8 +28,8 @@ _WILD_IF_UNSETTLED = 100.0
 _BEYOND_THE_TAIL, _SURELY_WILD = 5.0, 200.0
 # A residual of this many times the field's own variance is no state of that field.
 _BEYOND_THE_FIELD = 25.0
-# The misfit, as a share of the field's variance, of a filter that is lost or that tracks closely.
-_LOST, _CLOSE = 0.35, 0.05
+# The misfit, as a share of the field's variance, of a filter that is lost.
+_LOST = 0.35
 # A correlation from one update to the next above this is no noise.
 _PERSISTENT = 0.4
 # Marks on the scale of `Symptoms.inside`. Q acts inside, while R and the rank show outside.
@@ -229,7 +229,7 @@ def is_no_spin_up(symptoms: Symptoms) -> bool:
 def lasting_cause(
     update: Examination, symptoms: Symptoms, surprise: float, locked: bool
 ) -> Finding | None:
-    """Why the surprise lasts. None if the filter itself does as well as it can."""
+    """Why the surprise lasts. None if a few outliers account for it."""
     misfit = math.exp(symptoms.log_misfit)
     persistent = symptoms.persistence > _PERSISTENT
     mostly_inside = symptoms.inside > _MOSTLY_INSIDE
@@ -239,8 +239,6 @@ def lasting_cause(
         return other_units(update)
     if misfit > _LOST and (persistent or mostly_inside):
         return _lost(symptoms, surprise, locked)
-    if misfit < _CLOSE and persistent and symptoms.inside < _ALL_OUTSIDE:
-        return None  # P makes no claim about what the basis misses
     if mostly_inside or (persistent and symptoms.split < 0.5):
         fix = "Q is probably too small"
     elif not persistent:

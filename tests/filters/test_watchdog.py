@@ -269,15 +269,16 @@ def test_a_filter_that_had_locked_on_warns_soon(m):
     assert warnings_of(waves.filter(rank=None), waves.zs) == []
 
 
-def test_what_the_basis_misses_is_no_fault_of_a_filter_that_tracks_closely():
+def test_a_filter_that_tracks_closely_is_told_of_what_its_basis_misses():
     """As in the QG model: slow changes, sharp sensors, and a basis that holds nearly all."""
     sea, rng = Sea(rank=11), np.random.default_rng(1)
     full = Sea(rank=12).subspace
     weights = 1 + 0.02 * rng.normal(size=(60, 12)).cumsum(axis=0)
     zs = (full.mean + weights @ full.basis.T) @ sea.H.T + 0.002 * rng.normal(size=(60, 40))
     kf = sea.filter(q=4e-4, r=4e-6)
-    assert warnings_of(kf, zs) == []
-    assert kf.mahalanobis**2 / 40 > 100
+    with pytest.warns(DivergenceWarning, match="overconfident.*outside_variance") as caught:
+        kf.batch_filter(zs)
+    assert len(caught) == 1
 
 
 def patience(surprises, response=0.0):
