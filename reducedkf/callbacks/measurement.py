@@ -163,11 +163,16 @@ def mended_at_gaps(matrix: Any, present: np.ndarray | None, count: int, noise: b
     missing = np.ones(count, dtype=bool)
     missing[present] = False
     array = real_array(matrix, "R" if noise else "H")
-    if array.shape[:1] != (count,) or all_finite(array[missing]):
+    if array.shape[:1] != (count,):
+        return matrix
+    is_square = noise and array.shape == (count, count)
+    variances = (array.diagonal() if is_square else array)[missing] if noise else np.zeros(0)
+    is_sound = all_finite(array[missing]) and not (variances < 0).any()
+    if is_sound and (not is_square or all_finite(array[:, missing])):
         return matrix
     array = array.copy()
     array[missing] = 0.0
-    if noise and array.shape == (count, count):
+    if is_square:
         array[:, missing] = 0.0
         array[missing, missing] = 1.0
     elif noise:

@@ -122,7 +122,8 @@ cdef class Scratch:
     def __cinit__(self, Py_ssize_t d, Py_ssize_t m):
         cdef Py_ssize_t side = max(d, m)
         cdef Py_ssize_t work = 3 * side * d + 2 * d
-        self.memory = <double*>PyMem_Malloc((d * d + work + 3 * m * (m + 1) + 2 * m * d) * sizeof(double))
+        cdef Py_ssize_t for_sensors = 2 * m * d + 3 * m * m + 3 * m
+        self.memory = <double*>PyMem_Malloc((d * d + work + for_sensors) * sizeof(double))
         if self.memory == NULL:
             raise MemoryError
         self.P = self.memory

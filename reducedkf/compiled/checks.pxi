@@ -13,7 +13,7 @@ cdef enum Shape:
 cdef Shape symmetrise(double* target, const double* source, int size) noexcept nogil:
     """Write the symmetric part of a matrix that is symmetric up to rounding, with variances."""
     cdef Shape shape = DIAGONAL
-    cdef double upper, lower, variance
+    cdef double upper, lower, variance, allowed
     cdef int i, j
     copy(target, source, size * size)
     for i in range(size):
@@ -23,7 +23,8 @@ cdef Shape symmetrise(double* target, const double* source, int size) noexcept n
         for j in range(i):
             lower, upper = source[i * size + j], source[j * size + i]
             if lower != upper:
-                if not fabs(lower - upper) <= TOLERANCE * sqrt(variance * source[j * size + j]):
+                allowed = TOLERANCE * sqrt(variance) * sqrt(source[j * size + j])
+                if not fabs(lower - upper) <= allowed:
                     return NOT_SYMMETRIC
                 target[i * size + j] = target[j * size + i] = (lower + upper) / 2
                 shape = FULL

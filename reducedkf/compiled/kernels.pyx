@@ -37,7 +37,8 @@ def skip(x, P, key, int d):
 def predict(x, P, key, int d, F, Q, B, u, double fading, int largest):
     """The attributes for the mean F x + B u and the covariance fading F P F' + Q.
 
-    `key` is P's bytes when it was last checked. This and `update` decline a d or an m above `largest`.
+    `key` is P's bytes when it was last checked. This and `update` decline a d or an m above
+    `largest`.
     """
     if d > largest:
         return None
@@ -47,7 +48,7 @@ def predict(x, P, key, int d, F, Q, B, u, double fading, int largest):
         return None
     if u is not None:
         control, effect = read(u), read(B)
-        if not (effect.columns and effect.is_matrix(d, effect.columns) and control.is_vector(effect.columns)):
+        if effect.axes != 2 or effect.rows != d or not control.is_vector(effect.columns):
             return None
     cdef Scratch scratch = Scratch.__new__(Scratch, d, 0)
     cdef const double* covariance = checked_covariance(read(P), key, d, scratch)
@@ -85,7 +86,9 @@ def update(x, P, key, int d, P_post, z, H, R, predicted, int largest):
     if covariance == NULL or not sensors.count:
         return None
     cdef Numbers new_x = read(empty(d)), new_P = read(empty((d, d))), last = read(P_post)
-    if not correct_covariance(new_P.data, covariance, observation.data, noise.data, sensors, d, m, scratch.work):
+    if not correct_covariance(
+        new_P.data, covariance, observation.data, noise.data, sensors, d, m, scratch.work
+    ):
         return None
     if last.is_matrix(d, d):
         snap_to(new_P.data, last.data, d)
@@ -98,7 +101,7 @@ def update(x, P, key, int d, P_post, z, H, R, predicted, int largest):
         return None
     cdef Numbers own_z = read(empty(m))
     copy(own_z.data, readings.data, m)
-    return new_x.array, new_P.array, own_z.array, pack(sensors, d, m)
+    return new_x.array, new_P.array, own_z.array, pack(sensors, d)
 
 
 def unpack(bytes packed, int d, int m):
@@ -108,13 +111,15 @@ def unpack(bytes packed, int d, int m):
     ends = np.cumsum([1, count, count, count * count, count * count])
     _, present, y, S, U, cross = np.split(numbers, ends)
     present = None if count == m else present.astype(int)
-    return present, y, S.reshape(count, count), np.triu(U.reshape(count, count)).T, cross.reshape(count, d)
+    root = np.triu(U.reshape(count, count)).T
+    return present, y, S.reshape(count, count), root, cross.reshape(count, d)
 
 
-cdef bytes pack(Sensors* sensors, int d, int m):
+cdef bytes pack(Sensors* sensors, int d):
     """What an update has worked out, in one allocation, since most steps never look at it."""
     cdef int count = sensors.count, i
-    cdef bytes packed = PyBytes_FromStringAndSize(NULL, (1 + count * (2 + 2 * count + d)) * sizeof(double))
+    cdef Py_ssize_t size = 1 + count * (2 + 2 * count + d)
+    cdef bytes packed = PyBytes_FromStringAndSize(NULL, size * sizeof(double))
     cdef double* numbers = <double*>PyBytes_AS_STRING(packed)
     numbers[0] = count
     for i in range(count):
@@ -128,7 +133,7 @@ cdef bytes pack(Sensors* sensors, int d, int m):
 
 
 cdef bint read_noise(double* target, Numbers Q, int d, Scratch scratch) except -1:
-    """`read_semidefinite`, but for a Q that has just passed it, which would cost as much as a predict."""
+    """`read_semidefinite`, which costs as much as a predict, unless this Q has just passed it."""
     if is_unedited(Q, sound_noise.get(d)):
         copy(target, Q.data, d * d)
         return True
@@ -144,11 +149,13 @@ cdef inline bint is_state(Numbers x, int d) noexcept:
 
 cdef inline bint is_unedited(Numbers P, object key) noexcept:
     cdef Py_ssize_t size = P.rows * P.columns * sizeof(double)
-    return type(key) is bytes and PyBytes_GET_SIZE(key) == size and not memcmp(P.data, PyBytes_AS_STRING(key), size)
+    if type(key) is not bytes or PyBytes_GET_SIZE(key) != size:
+        return False
+    return memcmp(P.data, PyBytes_AS_STRING(key), size) == 0
 
 
 cdef const double* checked_covariance(Numbers P, object key, int d, Scratch scratch) noexcept:
-    """P's entries, which stay valid with `scratch`; or NULL, if it was edited and is singular or bad."""
+    """P's entries, valid while `scratch` is; or NULL, if it was edited and is singular or bad."""
     if not P.is_matrix(d, d):
         return NULL
     if is_unedited(P, key):

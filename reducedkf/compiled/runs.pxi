@@ -3,6 +3,11 @@
 ctypedef const double[:, :, ::1] Stack
 
 
+cdef struct Estimate:
+    double* x
+    double* P
+
+
 cdef inline const double* at_step(Stack stack, Py_ssize_t k) noexcept nogil:
     return &stack[k if stack.shape[0] > 1 else 0, 0, 0]
 
@@ -32,6 +37,8 @@ cdef class Run:
     cdef Scratch scratch
     cdef double[:, ::1] checked_Q
     cdef bint Q_is_checked
+    # Whether the latest update gave the P of the one before, and whether P needs no more work.
+    cdef bint snapped, settled
 
     def __init__(self, Fs, Qs, Bs, us, double fading, Hs=None, Rs=None, zs=None):
         self.Fs, self.Qs, self.Bs, self.us, self.fading = Fs, Qs, Bs, us, fading
@@ -46,7 +53,7 @@ cdef class Run:
         self, Py_ssize_t start, Py_ssize_t stop, bint update_first, double[::1] x, double[:, ::1] P,
         double[:, ::1] P_post, double[::1] log_likelihoods, histories,
     ):
-        """Take steps from `start`, and return the first that was not taken: `stop`, or one declined.
+        """Take steps from `start`, and return the first not taken: `stop`, or one declined.
 
         x, P and P_post are updated in place, whole steps at a time. `histories` are the means and
         the covariances after predicts, then after updates. Each has a row for every step, or two
@@ -54,73 +61,66 @@ cdef class Run:
         """
         cdef double[:, ::1] prior_means = histories[0], means = histories[2]
         cdef double[:, :, ::1] priors = histories[1], posteriors = histories[3]
-        cdef const double* mean = &x[0]
-        cdef const double* covariance = &P[0, 0]
-        cdef const double* last = &P_post[0, 0]
+        cdef Estimate now = Estimate(&x[0], &P[0, 0]), prior, posterior
+        cdef const double* last_posterior = &P_post[0, 0]
+        cdef const double* last_prior = NULL
         cdef Py_ssize_t k = start, row, size = self.d * self.d
         cdef int settled_steps = 0
-        cdef double normaliser = 0
-        cdef bint reuse, taken, snapped = False
-        cdef double *prior_mean
-        cdef double *prior
-        cdef double *posterior_mean
-        cdef double *posterior
-        cdef const double* last_prior = NULL
+        cdef double normaliser = 0, distance
+        cdef bint taken
         cdef Sensors* sensors = &self.scratch.sensors
         self.Q_is_checked = False
         with nogil:
             while k < stop:
                 row = k % means.shape[0]
-                prior_mean, prior = &prior_means[row, 0], &priors[row, 0, 0]
-                posterior_mean, posterior = &means[row, 0], &posteriors[row, 0, 0]
+                prior = Estimate(&prior_means[row, 0], &priors[row, 0, 0])
+                posterior = Estimate(&means[row, 0], &posteriors[row, 0, 0])
                 # Once two like steps have given the same P, all further like steps give it too.
                 if k == start or not self.repeats(k):
                     settled_steps = 0
-                reuse = settled_steps >= 2
+                self.settled = settled_steps >= 2
                 if update_first:
-                    taken = (
-                        self.update(k, posterior_mean, posterior, mean, covariance, last, reuse, &snapped)
-                        and self.predict(k, prior_mean, prior, posterior_mean, posterior, last_prior, reuse)
-                    )
+                    taken = self.update(k, posterior, now, last_posterior)
+                    taken = taken and self.predict(k, prior, posterior, last_prior)
                 else:
-                    taken = (
-                        self.predict(k, prior_mean, prior, mean, covariance, last_prior, reuse)
-                        and self.update(k, posterior_mean, posterior, prior_mean, prior, last, reuse, &snapped)
-                    )
+                    taken = self.predict(k, prior, now, last_prior)
+                    taken = taken and self.update(k, posterior, prior, last_posterior)
                 if not taken:
                     break
-                if not reuse:
+                if not self.settled:
                     normaliser = log_normaliser(sensors)
-                log_likelihoods[k] = -(normaliser + dot(sensors.white, sensors.white, sensors.count)) / 2
-                settled_steps = settled_steps + 1 if snapped else 0
-                mean = prior_mean if update_first else posterior_mean
-                covariance = prior if update_first else posterior
-                last, last_prior = posterior, prior
+                distance = dot(sensors.white, sensors.white, sensors.count)
+                log_likelihoods[k] = -(normaliser + distance) / 2
+                settled_steps = settled_steps + 1 if self.snapped else 0
+                now = prior if update_first else posterior
+                last_posterior, last_prior = posterior.P, prior.P
                 k += 1
             if k > start:
-                copy(&x[0], mean, self.d)
-                copy(&P[0, 0], covariance, size)
-                copy(&P_post[0, 0], last, size)
+                copy(&x[0], now.x, self.d)
+                copy(&P[0, 0], now.P, size)
+                copy(&P_post[0, 0], last_posterior, size)
         return k
 
     def smooth(
-        self, double[:, ::1] means, Stack filtered, double[:, :, ::1] smoothed,
-        double[:, :, ::1] gains, double[:, :, ::1] predicted,
+        self, Py_ssize_t done, Py_ssize_t stop, double[:, ::1] means, Stack filtered,
+        double[:, :, ::1] smoothed, double[:, :, ::1] gains, double[:, :, ::1] predicted,
     ):
-        """Smooth backwards, with the `means` in place, and return the earliest step that is done.
+        """Smooth the steps before `done`, back to `stop`, and return the earliest that is done.
 
-        That is the number of steps, if even the last was declined.
+        The `means` change in place. At first, `done` is the number of steps.
         """
-        cdef Py_ssize_t count = means.shape[0], k = count - 1, size = self.d * self.d
+        cdef Py_ssize_t k = done, size = self.d * self.d
         cdef int d = self.d, i
         cdef double* work = self.scratch.work
         cdef double* change = self.scratch.P
         self.Q_is_checked = False
-        if not read_definite(&smoothed[k, 0, 0], &filtered[k, 0, 0], d, work):
-            return count
-        copy(&predicted[k, 0, 0], &smoothed[k, 0, 0], size)
+        if done == means.shape[0]:
+            k -= 1
+            if not read_definite(&smoothed[k, 0, 0], &filtered[k, 0, 0], d, work):
+                return done
+            copy(&predicted[k, 0, 0], &smoothed[k, 0, 0], size)
         with nogil:
-            while k > 0:
+            while k > stop:
                 if not (
                     read_definite(&smoothed[k - 1, 0, 0], &filtered[k - 1, 0, 0], d, work)
                     and self.copy_noise(k, &predicted[k - 1, 0, 0], k + 1)
@@ -161,34 +161,32 @@ cdef class Run:
         return all_finite(moved, self.d, 1)
 
     cdef bint predict(
-        self, Py_ssize_t k, double* new_x, double* new_P, const double* x, const double* P,
-        const double* last, bint reuse,
+        self, Py_ssize_t k, Estimate new, Estimate old, const double* last_P
     ) noexcept nogil:
-        if reuse:
-            copy(new_P, last, self.d * self.d)
-        elif not (
-            self.copy_noise(k, new_P, k - 1)
-            and move_covariance(new_P, P, at_step(self.Fs, k), self.fading, self.d, self.scratch.work)
-        ):
+        cdef const double* F = at_step(self.Fs, k)
+        if self.settled:
+            copy(new.P, last_P, self.d * self.d)
+        elif not self.copy_noise(k, new.P, k - 1):
             return False
-        return self.move_mean(k, new_x, x)
+        elif not move_covariance(new.P, old.P, F, self.fading, self.d, self.scratch.work):
+            return False
+        return self.move_mean(k, new.x, old.x)
 
     cdef bint update(
-        self, Py_ssize_t k, double* new_x, double* new_P, const double* x, const double* P,
-        const double* last, bint reuse, bint* snapped,
+        self, Py_ssize_t k, Estimate new, Estimate old, const double* last_P
     ) noexcept nogil:
         cdef Sensors* sensors = &self.scratch.sensors
+        cdef const double* H = at_step(self.Hs, k)
+        cdef const double* R = at_step(self.Rs, k)
         cdef int d = self.d
-        if reuse:
-            copy(new_P, last, d * d)
+        if self.settled:
+            copy(new.P, last_P, d * d)
         else:
             sensors.count = find_present(sensors.present, &self.zs[k, 0], self.m)
             if not sensors.count:
-                copy(new_P, P, d * d)
-            elif not correct_covariance(
-                new_P, P, at_step(self.Hs, k), at_step(self.Rs, k), sensors, d, self.m, self.scratch.work
-            ):
+                copy(new.P, old.P, d * d)
+            elif not correct_covariance(new.P, old.P, H, R, sensors, d, self.m, self.scratch.work):
                 return False
-            snapped[0] = sensors.count and snap_to(new_P, last, d)
-        subtract_prediction(sensors, &self.zs[k, 0], x, d)
-        return correct_mean(new_x, x, sensors, d)
+            self.snapped = sensors.count and snap_to(new.P, last_P, d)
+        subtract_prediction(sensors, &self.zs[k, 0], old.x, d)
+        return correct_mean(new.x, old.x, sensors, d)

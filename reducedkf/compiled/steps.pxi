@@ -38,7 +38,7 @@ cdef void move_mean(
 cdef bint move_covariance(
     double* moved, const double* P, const double* F, double fading, int d, double* FP
 ) noexcept nogil:
-    """Add fading F P F' to `moved`, which holds Q. Leaves F P in `FP`, which has room for 2 d more."""
+    """Add fading F P F' to `moved`, which holds Q. `FP` gets F P, and needs room for 2 d more."""
     cdef double* variances = FP + d * d
     cdef double* terms = variances + d
     cdef Py_ssize_t i, j
@@ -91,7 +91,9 @@ cdef bint correct_covariance(
 
     solve_lower(sensors.U, sensors.cross, count, d)
     copy(corrected, P, d * d)
-    add_symmetric_product(corrected, -1, flipped(sensors.cross, d), plain(sensors.cross, d), d, count)
+    add_symmetric_product(
+        corrected, -1, flipped(sensors.cross, d), plain(sensors.cross, d), d, count
+    )
     if sharpness > PLAIN_SHARPNESS:
         refine_by_joseph(corrected, sensors, d, work)
     return True
@@ -126,7 +128,9 @@ cdef bint correct_mean(double* corrected, const double* x, Sensors* sensors, int
     return all_finite(corrected, d, 1)
 
 
-cdef void subtract_prediction(Sensors* sensors, const double* z, const double* x, int d) noexcept nogil:
+cdef void subtract_prediction(
+    Sensors* sensors, const double* z, const double* x, int d
+) noexcept nogil:
     """y = z - H x."""
     cdef int i
     for i in range(sensors.count):
@@ -152,7 +156,7 @@ cdef bint snap_to(double* P, const double* last, int d) noexcept nogil:
     for i in range(d):
         for j in range(i, d):
             change = max(fabs(P[i * d + j] - last[i * d + j]), fabs(P[i * d + j] - last[j * d + i]))
-            if not change <= SETTLED * sqrt(P[i * d + i] * P[j * d + j]):
+            if not change <= SETTLED * sqrt(P[i * d + i]) * sqrt(P[j * d + j]):
                 return False
     for i in range(d):
         for j in range(i, d):

@@ -21,8 +21,6 @@ from reducedkf.linalg.factor import SMALL
 
 # Within a run no other BLAS is at work, so the kernels can take larger states than between steps.
 LARGEST = 512
-# The multiplications between two looks at Ctrl-C and at the progress bar.
-_WORK_AT_A_TIME = 10**9
 _PLAIN = {np.ndarray, list, tuple, float, int, np.float64}
 
 
@@ -31,7 +29,7 @@ class CompiledRun:
 
     def __init__(self, kf: Any, kernel: Any, zs: np.ndarray, update_first: bool) -> None:
         self._kf, self._kernel, self._update_first = kf, kernel, update_first
-        self._stride = max(_WORK_AT_A_TIME // (kf.dim_x + zs.shape[1]) ** 3, 100)
+        self._stride = _stride(max(kf.dim_x, zs.shape[1]))
         self.log_likelihoods = np.empty(len(zs))
 
     @classmethod
@@ -102,12 +100,24 @@ def smooth_backwards(
         kernel = compiled.kernels.Run(*_dynamics(kf, sequences, count))
     except (TypeError, ValueError):
         return count
-    return kernel.smooth(means, filtered, *results) if filtered.shape == (count, d, d) else count
+    done = count
+    while done and filtered.shape == (count, d, d):
+        stop = max(done - _stride(d), 0)
+        done = kernel.smooth(done, stop, means, filtered, *results)
+        if done > stop:
+            break
+    return done
+
+
+def _stride(size: int) -> int:
+    """The number of steps to take between two looks at Ctrl-C and at the progress bar."""
+    return max(10**9 // size**3, 10)
 
 
 def _is_served(kf: Any) -> bool:
     """Whether the kernels would do just what this filter's own `predict` and `update` do."""
-    own_steps = vars(type(kf)).get("_is_linear") and not vars(kf).keys() & {"predict", "update"}
+    steps = tuple(getattr(method, "__func__", None) for method in (kf.predict, kf.update))
+    own_steps = vars(type(kf)).get("_linear_steps") == steps
     dense = compiled.kernels is not None and kf._engine.subspace is None
     return bool(own_steps and dense and np.size(kf.x) == kf.dim_x <= LARGEST)
 

@@ -154,6 +154,7 @@ class ReducedEKF(PredictXHook):
             elif _is_function(HJacobian) and _is_function(Hx):
                 x = self._like_x(self._checked()[0])
                 H = HJacobian(x.copy(), *as_tuple(args))
+                H = H.copy() if isinstance(H, np.ndarray) else H  # Hx may reuse its buffer
                 predicted = Hx(x.copy(), *as_tuple(hx_args))
                 if predicted is not None and compiled_step.update(self, z, H, R, predicted):
                     return None

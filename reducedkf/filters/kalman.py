@@ -49,7 +49,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Look for the state around the forecast (the paper), or around ``subspace.mean``.
     gate : float, optional
         Leave out a reading that lies more than this many standard deviations from its prediction,
-        unless most do. 3.5 suits most uses. `gated_sensors` tells which were left out.
+        unless most do, so it takes three sensors or more. Try 3.5.
+        `gated_sensors` tells which were left out.
 
     Attributes
     ----------
@@ -67,9 +68,6 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     >>> kf.x.round(6)  # the subspace ties the second entry to the observed one
     array([2., 2., 0.])
     """
-
-    # Whole runs may bypass `predict` and `update`. A subclass does not inherit this.
-    _is_linear = True
 
     def __init__(
         self,
@@ -215,6 +213,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             In the forms that `batch_filter` gives.
         """
         return run_smoother(self, Xs, Ps, {"F": Fs, "Q": Qs, "B": Bs}, us, inv, progress)
+
+    # Whole runs may bypass these two, unless a subclass or a patch has taken their place.
+    _linear_steps = predict, update
 
     def _forecast(
         self, state: Gaussian, u: Any, B: Any, F: Any, Q: Any, fading: float = 1.0

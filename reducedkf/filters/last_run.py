@@ -1,5 +1,6 @@
 """What a filter remembers of its latest `batch_filter`, so that the smoother can retrace it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.labelled.row_times import Times
-from reducedkf.linalg.fingerprint import fingerprint
+from reducedkf.linalg.fingerprint import LARGE, fingerprint
 from reducedkf.linalg.frame import Shared
+from reducedkf.linalg.projected import ProjectedCovariance
 from reducedkf.pickles import Versioned
 
 # For each of "F", "Q", "B" and "u" that was given, its value at each step.
@@ -27,13 +29,26 @@ class LastRun(Shared, Versioned):
     last_read: int
     # Those of the readings, which pick the rows of any table that the smoother is given.
     times: Times | None = None
+    # With `last_mean`, this tells the run from others. None in a pickle from version 0.1.0.
+    last_spread: np.ndarray | None = None
 
-    def gave(self, means: np.ndarray) -> bool:
-        """Whether these (n, d) means are the run's."""
-        return len(means) == self.count and np.array_equal(means[-1], self.last_mean)
+    def gave(self, means: np.ndarray, covariances: Any) -> bool:
+        """Whether these (n, d) means, and their covariances, are the run's."""
+        if len(means) != self.count or not np.array_equal(means[-1], self.last_mean):
+            return False
+        last = covariances[self.count - 1]
+        if self.last_spread is None or len(getattr(last, "shape", ())) != 2:
+            return True
+        spread = spread_of(last)
+        # A light covariance may have been made an array since.
+        return spread.ndim != self.last_spread.ndim or np.array_equal(spread, self.last_spread)
 
-    def had_controls(self) -> bool:
-        return any(np.any(u) for u in self.sequences.get("u", ()))
+    def missed_in(self, given: Sequences) -> list[str]:
+        """The arguments that the run had and that are not `given`, such as "us"."""
+        had = {name for name in "FQ" if name in self.sequences}
+        if any(np.any(u) for u in self.sequences.get("u", ())):
+            had.add("u")
+        return [f"{name}s" for name in sorted(had - given.keys())]
 
     def leading_in(self, given: Sequences) -> Sequences:
         """The smoother's sequences, in which entry k leads into step k.
@@ -59,16 +74,29 @@ class LastRun(Shared, Versioned):
         return vars(self) | {"sequences": kept}
 
 
-def _same(first: object, second: object) -> bool:
+def spread_of(P: Any) -> np.ndarray:
+    """A few numbers that tell one covariance from another, at no O(d) cost below full rank."""
+    return np.array(P.root if isinstance(P, ProjectedCovariance) else np.ravel(P)[:: len(P) + 1])
+
+
+def kept(values: list[Any]) -> list[Any]:
+    """The values, safe from later edits, but for large matrices, which are not worth a copy."""
+    return [v.copy() if isinstance(v, np.ndarray) and v.size < LARGE else v for v in values]
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Whether two steps' matrices or controls hold the same, in whatever form."""
     if isinstance(first, dict) and isinstance(second, dict):  # a control for the user's own code
         return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
     if first is second or fingerprint(first) == fingerprint(second):
         return True
-    return type(first) is type(second) and not hasattr(first, "shape") and _equal(first, second)
-
-
-def _equal(first: object, second: object) -> bool:
     try:
-        return bool(first == second)
-    except ValueError:  # it holds arrays
+        return np.array_equal(_flat(first), _flat(second))
+    except ValueError:  # objects that hold arrays cannot be compared
         return False
+
+
+def _flat(value: Any) -> np.ndarray:
+    if hasattr(value, "toarray"):  # a large one is judged by its fingerprint alone
+        return value.toarray().ravel() if math.prod(value.shape) < LARGE else np.full(1, np.nan)
+    return np.ravel(value)

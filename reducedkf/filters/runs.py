@@ -16,14 +16,15 @@ from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
 from reducedkf.filters.compiled_runs import CompiledRun
 from reducedkf.filters.inputs import none_present, read_readings
-from reducedkf.filters.last_run import LastRun, Sequences
+from reducedkf.filters.last_run import LastRun, Sequences, kept, spread_of
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.labelled.alignment import align_control
 from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
 from reducedkf.labelled.row_times import Times, warn_of_order
 from reducedkf.labelled.tables import Table, entries_at, read_readings_table
 from reducedkf.linalg.checks import real_array, require_finite
-from reducedkf.linalg.factor import row_squares
+from reducedkf.linalg.factor import EPS, row_squares
+from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.linalg.operators import is_matrix
 from reducedkf.progress import progress_bar
 from reducedkf.typing import Recorder
@@ -94,9 +95,17 @@ def run_filter(
         vars(kf).pop("_largest", None)
         kf._last_run = None
         if count:
-            dynamics = {name: matrices[name] for name in "FQB" if name in matrices}
+            dynamics = {name: kept(matrices[name]) for name in "FQB" if name in matrices}
             sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
-            kf._last_run = LastRun(count, last_mean, sequences, update_first, last_read, times)
+            kf._last_run = LastRun(
+                count,
+                last_mean,
+                sequences,
+                update_first,
+                last_read,
+                times,
+                spread_of(covariances["update"][-1]),
+            )
     return means["update"], covariances["update"], means["predict"], covariances["predict"]
 
 
@@ -122,10 +131,19 @@ def run_smoother(
     kf._engine.display.require_room_for_run(count, size, histories=3)
     xs = means.reshape(count, size).copy()
     last = kf._last_run
-    times = last.times if last is not None and last.gave(xs) else None
+    is_latest = last is not None and last.gave(xs, Ps)
+    times = last.times if is_latest else None
     given = _sequences(per_step, count, times)
     given |= _controls(kf, us, given.get("B"), count, times)
-    matrices, last_read = _retraced(last, xs, given)
+    matrices, last_read = (
+        (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
+    )
+    if last is not None and count and not is_latest and (missed := last.missed_in(given)):
+        warn(
+            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
+            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
+            "had none."
+        )
 
     engine, display = kf._engine, kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -158,6 +176,8 @@ def run_smoother(
                 xs[k], shown = later.mean, display.show(later)
             display.store(smoothed, k, shown.P)
         before.restore(kf)  # the user's hooks may have set attributes
+    if done > 1 and isinstance(gains, np.ndarray):
+        _warn_of_lost_digits(smoothed[: done + 1], gains[: done + 1])
     return xs.reshape(means.shape), smoothed, gains, predicted
 
 
@@ -228,18 +248,20 @@ def _last_read(readings: list[Any]) -> int:
     return k
 
 
-def _retraced(last: LastRun | None, means: np.ndarray, given: Sequences) -> tuple[Sequences, int]:
-    """The sequences to smooth with, and the last step that may have had a reading."""
-    if last is None or not len(means):
-        return given, len(means) - 1
-    if last.gave(means):
-        return last.leading_in(given), last.last_read
-    if "u" not in given and last.had_controls():
-        warn(
-            "The latest batch_filter had controls, but these means are not its output, so they "
-            "are smoothed with none. Pass us=, with None for a step that had none."
-        )
-    return given, len(means) - 1
+def _warn_of_lost_digits(covariances: np.ndarray, gains: np.ndarray) -> None:
+    """Follow the rounding of each step's P back through the gains, and warn if it grows large."""
+    deviations = np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))
+    pattern = np.sqrt(EPS) * random_weights(gains.shape[1]) / 2
+    error = np.zeros(len(pattern))
+    for k in range(len(gains) - 2, -1, -1):
+        error = gains[k].dot(error + pattern * deviations[k + 1])
+        if np.any(np.abs(error) > 0.3 * deviations[k] + np.sqrt(EPS) * deviations[k].max()):
+            return warn(
+                f"The smoothed variances are unreliable from step {k} back. A part of the state "
+                "decays and gets no model noise, so its variance has sunk below the rounding of "
+                "P. Give Q a small variance in every entry.",
+                RuntimeWarning,
+            )
 
 
 def _alike(prior: Gaussian, posterior: Gaussian) -> bool:

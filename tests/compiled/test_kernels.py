@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from oracles import Problem, assert_close, assert_unchanged, random_covariance, seeds, snapshot
 
-from reducedkf import ReducedKalmanFilter, compiled, is_compiled, tune
-from reducedkf.filters import compiled_step
+from reducedkf import ReducedEKF, ReducedKalmanFilter, compiled, is_compiled, tune
+from reducedkf.filters import compiled_runs, compiled_step
 
 needs_kernels = pytest.mark.skipif(not is_compiled(), reason="the kernels are not built")
 sizes = st.sampled_from([1, 2, 3, 5, 9, 17, 41, 64])
@@ -207,3 +207,41 @@ def test_a_pickle_of_a_compiled_step_loads_without_the_kernels():
     saved, expected = pickle.dumps(kf), snapshot(kf)
     with numpy_route():
         assert_unchanged(pickle.loads(saved), expected)
+
+
+def test_variances_near_the_largest_float():
+    kf = ReducedKalmanFilter(1, 1)
+    kf.H, kf.P, kf.R = np.eye(1), 1e160, 1e160
+    kf.update(1.0)
+    assert_close(kf.P, [[5e159]])
+
+
+def test_hx_may_reuse_the_jacobians_buffer():
+    J = np.zeros((1, 1))
+
+    def filled(value):
+        J[0, 0] = value
+        return J
+
+    kf = ReducedEKF(1, 1)
+    kf.x = np.ones(1)
+    kf.update(3.0, lambda x: filled(2 * x[0]), lambda x: filled(x[0]) @ x)
+    assert_close(kf.x, [1.8])
+
+
+def test_a_patched_update_sees_every_step(monkeypatch):
+    seen = []
+    monkeypatch.setattr(ReducedKalmanFilter, "update", lambda self, z, **_: seen.append(z))
+    ReducedKalmanFilter(1, 1).batch_filter([1.0, 2.0, 3.0])
+    assert seen == [1, 2, 3]
+
+
+@needs_kernels
+def test_a_large_run_is_smoothed_in_pieces(monkeypatch):
+    problem = problem_of(0, 3, 2, steps=30)
+    kf = problem.kf(subspace=None)
+    run = kf.batch_filter(problem.zs)[:2]
+    whole = kf.rts_smoother(*run)
+    monkeypatch.setattr(compiled_runs, "_stride", lambda size: 7)
+    for pieces, expected in zip(kf.rts_smoother(*run), whole, strict=True):
+        assert_array_equal(pieces, expected)

@@ -25,6 +25,7 @@ def build(kind, subspace):
     ("R", "holed"),
     [
         (PROBLEM.R, np.where(GAP | GAP[:, None], np.nan, PROBLEM.R)),
+        (PROBLEM.R, np.where(GAP, np.nan, PROBLEM.R)),
         (2.0, np.where(GAP, np.inf, 2.0)),
         (2.0, [2.0, None, 2.0, 2.0]),
         (2.0, np.ma.array(np.full(4, 2.0), mask=GAP)),

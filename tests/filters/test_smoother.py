@@ -10,7 +10,7 @@ from numpy.linalg import inv
 from oracles import Linear, Problem, assert_close, centers, joint_gaussian, problems, projections
 from scipy.sparse.linalg import LinearOperator
 
-from reducedkf import ReducedEnKF, Subspace
+from reducedkf import ReducedEnKF, ReducedKalmanFilter, Subspace
 from reducedkf.models import lorenz_experiment
 
 PROBLEM = Problem.random(0, 3, 2, 2, steps=5)
@@ -107,7 +107,7 @@ def test_the_gain_follows_the_model_along_carried_directions():
     assert_close(smoothed[-2], covariances[-2] + J @ (covariances[-1] - priors[-1]) @ J.T)
 
 
-@pytest.mark.parametrize("given_as", ["same", "copies", "left out", "shifted by hand"])
+@pytest.mark.parametrize("given_as", ["same", "copies", "lists", "left out", "shifted by hand"])
 def test_a_run_that_updated_first(given_as):
     p, rng = PROBLEM, np.random.default_rng(0)
     Fs, Bs, us = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 3, 2)), rng.normal(size=(5, 2))
@@ -121,12 +121,36 @@ def test_a_run_that_updated_first(given_as):
     again = {
         "same": sequences,
         "copies": {name: np.array(values) for name, values in sequences.items()},
+        "lists": {name: np.array(values).tolist() for name, values in sequences.items()},
         "left out": {},
         "shifted by hand": {name: [None, *values[:-1]] for name, values in sequences.items()},
     }[given_as]
     smoothed = kf.rts_smoother(means, covariances, **again)
     assert_close(smoothed[0], exact[0], 1e-7)
     assert_close(smoothed[1], exact[1], 1e-7)
+
+
+def test_the_run_is_remembered_as_it_was_and_told_from_others():
+    def zero_start():
+        kf = PROBLEM.kf(subspace=None)
+        kf.x = np.zeros(3)
+        return kf
+
+    kf, zs, Fs = zero_start(), np.zeros((5, 2)), np.tile(0.5 * PROBLEM.F, (5, 1, 1))
+    first = kf.batch_filter(zs, Fs=Fs)[:2]
+    expected = zero_start().rts_smoother(*first, Fs=Fs.copy())[1]
+    given, Fs[:] = Fs.copy(), np.eye(3)
+    assert_close(kf.rts_smoother(*first)[1], expected)
+    kf.batch_filter(zs, Qs=[100.0] * 5)  # with the same means, all zero
+    with pytest.warns(UserWarning, match="had Qs, but these means are not its output"):
+        assert_close(kf.rts_smoother(*first, Fs=given)[1], expected)
+
+
+def test_variances_below_the_rounding_of_p_are_not_smoothed_in_silence():
+    kf = ReducedKalmanFilter(2, 1)
+    kf.F, kf.H, kf.Q = np.array([[0.75, 0.25], [0.25, 0.75]]), np.eye(1, 2), 0.0
+    with pytest.warns(RuntimeWarning, match="Give Q a small variance"):
+        kf.rts_smoother(*kf.batch_filter(np.ones(30))[:2])
 
 
 def test_remembering_a_run_does_not_stop_a_pickle():
