@@ -9,10 +9,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-_NINES = (99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 9.99e8)
+_NINES = (
+    *(99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 9999.999),
+    *(99999, 99999.9, 99999.99, 999999, 9999999, 99999999, 999999999, 9.99e8, 9.99e9),
+)
 _INTEGER_LIMITS = (32767, 32768, 65535, 2**31, 2**32)
-# With a plus sign these are everyday percentages and counts.
-_ONLY_NEGATIVE = (-99, -99.9, -888, -8888)
+# With a plus sign these are everyday percentages, counts and bounds.
+_ONLY_NEGATIVE = (-99, -99.9, -888, -7777, -8888, -9998, -32766, -999000, -1e9, -9e9, -1e10)
 _USUAL = np.array([*_NINES, *_INTEGER_LIMITS, *_ONLY_NEGATIVE], dtype=float)
 _USUAL = np.union1d(_USUAL, -np.abs(_USUAL))
 # Anything from this size upwards may be one: 1e20, netCDF's 9.97e36, the largest float.
@@ -30,9 +33,9 @@ EXACT_FILLS = frozenset(
 
 
 def declared_fill_values(attributes: Mapping[str, object]) -> list[float]:
-    """The fill values that a variable's CF attributes declare. NaN needs no decoding."""
+    """The fill values that a variable's attributes declare. NaN needs no decoding."""
     declared: list[float] = []
-    for key in ("_FillValue", "missing_value"):
+    for key in ("_FillValue", "missing_value", "nodata"):
         try:
             declared += np.array(attributes.get(key, ()), dtype=float).ravel().tolist()
         except (TypeError, ValueError):
@@ -62,8 +65,8 @@ def is_usual_fill(values: ArrayLike) -> np.ndarray:
 def find_fill_value(values: ArrayLike, declared: Sequence[float] = ()) -> float | None:
     """An undecoded fill value among `values`, or None. NaN and infinity are passed over.
 
-    Each cell's least and greatest value can stand for a large data set, except that a declared
-    value may lie between them: look for that with `is_declared_fill` as the data is read.
+    Each cell's least and greatest value are enough to clear a large data set, but not to accuse
+    it. A declared value may lie between them: look for that with `is_declared_fill`.
     """
     values = np.asarray(values, dtype=float).ravel()
     values = values[np.isfinite(values)]

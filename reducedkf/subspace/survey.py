@@ -1,11 +1,12 @@
 """One pass over a variable's snapshots, which finds their range, their gaps and their faults."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.labelled.fill_values import find_fill_value, is_declared_fill
+from reducedkf.labelled.fill_values import find_fill_value, is_declared_fill, is_usual_fill
 from reducedkf.subspace.storage import cuts, gather
 
 _CACHED_ENTRIES = 2**17
@@ -29,23 +30,41 @@ def survey(array: np.ndarray, declared: list[float], what: str, tile_entries: in
     count, cells = len(array), math.prod(array.shape[1:])
     low, high = np.full(cells, np.nan), np.full(cells, np.nan)
     found = Survey(low, high, np.zeros(cells), np.zeros(cells, int), np.zeros(count, bool))
-    for columns in cuts(cells, _CACHED_ENTRIES // 16):
-        width = columns.stop - columns.start
-        for rows in cuts(count, tile_entries // width):
-            tile = gather(array, rows, columns)
-            for part in cuts(len(tile), _CACHED_ENTRIES // width):
-                block = tile[part].astype(float, copy=False)
-                if declared:
-                    _refuse(next(iter(block[is_declared_fill(block, declared)]), None), what)
-                _add(found, block, columns, found.dated[rows][part])
+    for rows, columns, block in _blocks(array, tile_entries):
+        if declared:
+            _refuse(next(iter(block[is_declared_fill(block, declared)]), None), what)
+        _add(found, block, columns, found.dated[rows])
     infinite = np.isinf(low) | np.isinf(high)
     if infinite.any():
         place = [int(index) for index in np.unravel_index(infinite.argmax(), array.shape[1:])]
         raise ValueError(f"{what} must be finite, got infinity in cell {place}.")
     if not found.dated.any():
         raise ValueError(f"{what} must have finite values, got only NaN or masked ones.")
-    _refuse(find_fill_value(np.concatenate([low, high])), what)
+    extremes = np.concatenate([low, high])
+    if find_fill_value(extremes) is not None:
+        # A gauge that stops at 9999 hides every cell's other large values behind that one.
+        _refuse(find_fill_value(np.append(extremes, _ordinary_range(array, tile_entries))), what)
     return found
+
+
+def _blocks(array: np.ndarray, tile_entries: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """The snapshots in blocks that fit the cache: the rows, the cells and the floats of each."""
+    for columns in cuts(math.prod(array.shape[1:]), _CACHED_ENTRIES // 16):
+        width = columns.stop - columns.start
+        for rows in cuts(len(array), tile_entries // width):
+            tile = gather(array, rows, columns)
+            for part in cuts(len(tile), _CACHED_ENTRIES // width):
+                own = slice(rows.start + part.start, rows.start + part.stop)
+                yield own, columns, tile[part].astype(float, copy=False)
+
+
+def _ordinary_range(array: np.ndarray, tile_entries: int) -> tuple[float, float]:
+    """The least and the greatest of the values that are not used as fill values."""
+    low, high = np.inf, -np.inf
+    for _, _, block in _blocks(array, tile_entries):
+        ordinary = block[~(is_usual_fill(block) | np.isnan(block))]
+        low, high = ordinary.min(initial=low), ordinary.max(initial=high)
+    return low, high
 
 
 def _add(found: Survey, block: np.ndarray, columns: slice, dated: np.ndarray) -> None:

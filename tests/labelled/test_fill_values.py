@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from reducedkf import Subspace
 from reducedkf.labelled.fill_values import declared_fill_values, find_fill_value, is_declared_fill
 
 RNG = np.random.default_rng(0)
@@ -56,3 +57,22 @@ def test_a_declared_value_counts_inside_the_range():
     assert find_fill_value(values, declared) == values[1]
     assert is_declared_fill(values, declared).tolist() == [False, True, False, False]
     assert declared_fill_values({"missing_value": "none"}) == []
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("fill", [-999.999, -9999.999, -99999.99, 99999999, -32766, -9.99e9, -1e10])
+def test_rarer_spellings_are_found(fill, dtype):
+    values = np.r_[CELSIUS, fill].astype(dtype)
+    assert find_fill_value(values) == values[-1]
+
+
+def test_a_rasters_nodata_is_declared():
+    assert declared_fill_values({"nodata": -77}) == [-77]
+    assert declared_fill_values({"nodata": None}) == []
+
+
+def test_a_gauge_that_stops_at_a_usual_value_is_not_accused():
+    visibility = np.random.default_rng(0).uniform(50, 15000, (200, 6)).clip(max=9999)
+    assert Subspace.from_snapshots(visibility, 2).dim == 6
+    with pytest.raises(ValueError, match="9999"):
+        Subspace.from_snapshots(np.where(visibility < 9999, visibility / 100, 9999), 2)
