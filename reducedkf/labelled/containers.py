@@ -17,6 +17,11 @@ def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
+def is_pandas_frame(value: Any) -> bool:
+    """Whether `value` is a pandas frame, and no series."""
+    return is_pandas(value) and value.ndim == 2
+
+
 def is_polars_frame(value: object) -> bool:
     """Whether `value` is a Polars frame."""
     return hasattr(type(value), "get_columns")
@@ -32,12 +37,29 @@ def is_dataset(value: object) -> TypeGuard["Dataset"]:
     return hasattr(type(value), "data_vars")
 
 
+def is_lazy(value: object) -> bool:
+    """Whether `value` is a Dask array."""
+    return hasattr(value, "__dask_graph__") and hasattr(value, "chunksize")
+
+
+def is_netcdf(value: object) -> bool:
+    """Whether `value` is a variable in an open netCDF4 file."""
+    return hasattr(type(value), "ncattrs") and hasattr(type(value), "dtype")
+
+
+def attributes_of(value: Any) -> dict[str, object]:
+    """The attributes of an xarray, netCDF4, HDF5 or Zarr variable. Others have none."""
+    if is_netcdf(value):
+        return {name: value.getncattr(name) for name in value.ncattrs()}
+    return dict(getattr(value, "attrs", {}))
+
+
 def loaded(value: Any) -> Any:
     """What a lazy container holds, with its mask. `numpy.asarray` would drop that."""
     kind = type(value)
     if hasattr(kind, "__dask_graph__"):
         return value.compute() if value.__dask_graph__() is not None else value
-    if hasattr(kind, "ncattrs"):
+    if is_netcdf(value):
         return value[...]
     if hasattr(kind, "collect") and hasattr(kind, "lazy") and not is_polars_frame(value):
         return value.collect()
@@ -46,10 +68,7 @@ def loaded(value: Any) -> Any:
 
 def decoded(value: Any, name: str) -> Any:
     """`loaded`, with a gap and a warning for a fill value that the attributes declare."""
-    if hasattr(type(value), "ncattrs"):
-        attributes = {key: value.getncattr(key) for key in value.ncattrs()}
-    else:
-        attributes = value.attrs if is_data_array(value) else {}
+    attributes = attributes_of(value) if is_netcdf(value) or is_data_array(value) else {}
     value, declared = loaded(value), declared_fill_values(attributes)
     if not declared or value.dtype.kind not in "iuf":
         return value

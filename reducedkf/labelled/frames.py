@@ -23,11 +23,6 @@ def index_times(index: Any) -> Times | None:
     return _numeric_times(values) if is_time_name(index.name) or is_unnamed_time else None
 
 
-def is_pandas_frame(value: Any) -> bool:
-    """Whether `value` is a pandas frame, and no series."""
-    return is_pandas(value) and value.ndim == 2
-
-
 def is_numeric(frame: Any) -> bool:
     """Whether a pandas frame holds NumPy's numbers only."""
     return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(frame.dtypes))

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from reducedkf.labelled.containers import is_data_array, is_dataset
-from reducedkf.labelled.conventions import is_position, role_by_attributes, role_by_name
-from reducedkf.labelled.labels import Labels, descriptions, labels_of
-from reducedkf.labelled.masks import (
+from reducedkf.labelled.containers import (
     attributes_of,
+    is_data_array,
+    is_dataset,
     is_lazy,
     is_netcdf,
-    masked_floats,
-    undecoded_fill_values,
 )
+from reducedkf.labelled.conventions import is_position, role_by_attributes, role_by_name
+from reducedkf.labelled.labels import Labels, descriptions, labels_of
+from reducedkf.labelled.masks import masked_floats, undecoded_fill_values
 from reducedkf.labelled.reordering import aligned
 from reducedkf.labelled.time_axis import snapshot_dimensions, time_dimension
 from reducedkf.linalg.checks import real_array, require_real

@@ -4,26 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.labelled.containers import is_data_array, loaded
+from reducedkf.labelled.containers import attributes_of, is_data_array, is_lazy, is_netcdf, loaded
 from reducedkf.labelled.fill_values import declared_fill_values
 from reducedkf.linalg.checks import real_array
-
-
-def is_lazy(value: object) -> bool:
-    """Whether `value` is a Dask array."""
-    return hasattr(value, "__dask_graph__") and hasattr(value, "chunksize")
-
-
-def is_netcdf(value: object) -> bool:
-    """Whether `value` is a variable in an open netCDF4 file."""
-    return hasattr(type(value), "ncattrs") and hasattr(type(value), "dtype")
-
-
-def attributes_of(value: Any) -> dict[str, object]:
-    """The attributes of an xarray, netCDF4, HDF5 or Zarr variable. Others have none."""
-    if is_netcdf(value):
-        return {name: value.getncattr(name) for name in value.ncattrs()}
-    return dict(getattr(value, "attrs", {}))
 
 
 def undecoded_fill_values(value: Any) -> list[float]:

@@ -21,6 +21,7 @@ from reducedkf.labelled.containers import (
     is_data_array,
     is_dataset,
     is_pandas,
+    is_pandas_frame,
     is_polars_frame,
 )
 from reducedkf.labelled.frames import (
@@ -29,7 +30,6 @@ from reducedkf.labelled.frames import (
     ends_in_separator,
     index_times,
     is_numeric,
-    is_pandas_frame,
     require_sensors_in_columns,
     without_dates,
 )

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.labelled.containers import is_data_array
+from reducedkf.labelled.containers import is_data_array, is_lazy
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import read_history
 from reducedkf.labelled.layout import Layout
-from reducedkf.labelled.masks import is_lazy, with_gaps
+from reducedkf.labelled.masks import with_gaps
 from reducedkf.linalg.checks import require_finite
 from reducedkf.subspace.gaps import Filling, find_filling
 from reducedkf.subspace.storage import cuts, gather, shared_mapping, spool
