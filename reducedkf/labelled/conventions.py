@@ -4,7 +4,7 @@ The rules read plain attributes, so that they serve a grid from a file where xar
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -16,18 +16,18 @@ Role: TypeAlias = Literal["time", "member", "latitude", "longitude", "place", "v
 
 IN_SPACE = ("latitude", "longitude", "place")
 
-_PERHAPS_TIME = (
-    "hour minute second season step lead_time frame record epoch snapshot snapshots sample samples "
-    "draw"
-)
+# These count snapshots, but a table's column or index of such a name need not be in order.
+_SNAPSHOT_COUNTS = "sample samples draw snapshot snapshots record frame season lead_time leadtime"
+_PERHAPS_TIME = f"hour minute second seconds step epoch forecast_period {_SNAPSHOT_COUNTS}"
 _NAMES: dict[Role, str] = {
-    "time": "t time times date dates datetime timestamp year years month months week day days "
-    f"dayofyear doy timestep tstep itime nt tim {_PERHAPS_TIME}",
+    "time": "t time times date dates datetime timestamp year years yr decade month months mon week "
+    f"day days dayofyear doy jday timestep tstep itime nt tim {_PERHAPS_TIME}",
     "member": "member members realization realisation ensemble ens ens_member ensemble_member "
     "member_id number",
     "latitude": "lat lats latitude latitudes",
     "longitude": "lon lons long lng longitude longitudes",
     "place": "x y z nx ny nz xc yc xt yt rlat rlon easting northing south_north west_east "
+    "nlat nlon xh yh xq yq xi_rho eta_rho sensor sensors "
     "bottom_top depth height altitude elevation level levels lev plev layer "
     "cell cells ncells ncol node nodes point points station stations station_id site sites",
     "variable": "variable variables var vars field fields quantity component channel band species",
@@ -83,10 +83,12 @@ def role_by_attributes(attributes: Mapping[str, str]) -> Role | None:
 
 def role_by_name(name: str) -> Role | None:
     """What a name suggests, whole or by a word in it, as in nav_lat or ocean_time."""
-    name = name.strip().lower()
-    if name in _ROLE_OF_NAME:
-        return _ROLE_OF_NAME[name]
-    words = re.split(r"[^a-z]+", name)
+    plain = name.strip().lower()
+    if plain in _ROLE_OF_NAME:
+        return _ROLE_OF_NAME[plain]
+    words = re.split(r"[^a-z]+", plain)
+    if "long" in words and {"dd", "deg", "degrees"} & set(words):
+        return "longitude"
     if {"grid", "rotated"} & set(words) and {"latitude", "longitude"} & set(words):
         return "place"
     for word in words:
@@ -97,6 +99,11 @@ def role_by_name(name: str) -> Role | None:
         if re.fullmatch(r"x?time|date", word):
             return "time"
     return None
+
+
+def is_time_name(name: Hashable) -> bool:
+    """Whether a table's column or index is named for time, as "Date" and "time (s)" are."""
+    return role_by_name(str(name)) == "time" and str(name).lower() not in _SNAPSHOT_COUNTS.split()
 
 
 def only_hints_at_time(name: str) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 
 from reducedkf.labelled.alignment import Names, index_names, listed
 from reducedkf.labelled.containers import is_pandas
-from reducedkf.labelled.row_times import Times, as_dates, is_blank, is_time_name
+from reducedkf.labelled.conventions import is_time_name
+from reducedkf.labelled.row_times import Times, as_dates, is_blank
 from reducedkf.labelled.table_faults import require_split, text_error
 from reducedkf.linalg.checks import real_array
 
@@ -62,10 +63,10 @@ def counts_steps(name: Hashable, column: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def as_floats(name: Hashable, column: np.ndarray) -> np.ndarray:
-    """A column of readings with NaN in its gaps. Cells that hold vectors stay as they are."""
+def as_floats(name: Hashable, column: np.ndarray, table: str = "zs") -> np.ndarray:
+    """A column of `table` with NaN in its gaps. Cells that hold vectors stay as they are."""
     if column.dtype.kind in "biufc":
-        return real_array(column, f"Column {name!r} of zs")
+        return real_array(column, f"Column {name!r} of {table}")
     cells = (as_dates(column) or []) if column.dtype.kind in "Mm" else column.tolist()
     if any(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
         return column
@@ -73,9 +74,9 @@ def as_floats(name: Hashable, column: np.ndarray) -> np.ndarray:
     # One cell of spaces makes a CSV reader leave its whole column as text.
     has_spaces = any(isinstance(cell, str) and is_blank(cell) for cell in cells)
     try:
-        return real_array(list(map(float, entries)) if has_spaces else entries, "zs")
+        return real_array(list(map(float, entries)) if has_spaces else entries, table)
     except (TypeError, ValueError):
-        raise text_error(name, entries) from None
+        raise text_error(name, entries, table) from None
 
 
 def require_sensors_in_columns(frame: Any) -> None:

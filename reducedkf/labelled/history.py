@@ -14,8 +14,11 @@ from reducedkf.labelled.containers import (
     is_dataset,
     is_lazy,
     is_netcdf,
+    is_pandas_frame,
+    is_polars_frame,
 )
 from reducedkf.labelled.conventions import is_position, role_by_attributes, role_by_name
+from reducedkf.labelled.frames import as_floats, is_numeric, without_dates
 from reducedkf.labelled.labels import Labels, descriptions, labels_of
 from reducedkf.labelled.masks import masked_floats, undecoded_fill_values
 from reducedkf.labelled.reordering import aligned
@@ -151,6 +154,10 @@ def _from_labelled(array: DataArray, dims: list[Hashable]) -> Series:
 
 def _from_unlabelled(snapshots: Any, time: TimeAxis) -> Series:
     declared = undecoded_fill_values(snapshots)
+    if is_polars_frame(snapshots) or (is_pandas_frame(snapshots) and not is_numeric(snapshots)):
+        names, columns, _ = without_dates(snapshots)
+        pairs = zip(names, columns, strict=True)
+        snapshots = np.array([as_floats(name, column, "snapshots") for name, column in pairs]).T
     if isinstance(snapshots, list | tuple) and snapshots and all(map(is_data_array, snapshots)):
         snapshots = [_like(snapshots[0], field) for field in snapshots]
     axis = _netcdf_time_axis(snapshots, time) if is_netcdf(snapshots) else time

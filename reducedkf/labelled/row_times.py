@@ -1,32 +1,28 @@
 """The times of a table's rows: finding them, checking their order, and matching two tables."""
 
 import re
-from collections.abc import Hashable
 from contextlib import suppress
 from datetime import datetime
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from reducedkf.labelled.conventions import is_time_name, role_by_attributes
+from reducedkf.labelled.labels import descriptions
 from reducedkf.warn import warn
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 # Dates, durations or numbers, with None for a row that has no time.
 Times = list[Any]
 
-_NAMES = {"t", "date", "datetime", "timestamp", "step", "year", "month", "week", "day", "hour"}
-_NAMES |= {"time", "times", "dates", "timestep", "epoch", "seconds"}
 _DAYS = ["%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d.%m.%y", "%d-%m-%Y"]
 _DAYS += ["%m-%d-%Y", "%Y/%m/%d", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y", "%d %B %Y"]
 _DAYS += ["%B %d, %Y", "%b %Y", "%Y-%m", "%Y-%m-%d"]
 _LIKE_A_DATE = re.compile(r"\w[-/. ]\d\d")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-
-
-def is_time_name(name: Hashable) -> bool:
-    """Whether a column or a dimension is named for time, as "Date" and "time (s)" are."""
-    words = str(name).lower().replace("_", " ").split()
-    return " ".join(words) in _NAMES or "time" in words
 
 
 def as_dates(values: np.ndarray) -> Times | None:
@@ -46,15 +42,12 @@ def as_dates(values: np.ndarray) -> Times | None:
     return None
 
 
-def time_axis(array: Any) -> tuple[Hashable, Times | None]:
-    """The dimension of a DataArray that is time, or else the first; and any times it has."""
-    own = {dim: _coordinate_times(array[dim]) for dim in array.dims if dim in array.coords}
-    found = [dim for dim in array.dims if own.get(dim) is not None or is_time_name(dim)]
-    # Of the other coordinates only this one counts: the rest may date each station's installation.
-    clock = array.coords.get("time")
-    along = () if clock is None or clock.ndim != 1 else clock.dims
-    dim = (*found, *along, *array.dims)[0]
-    return dim, _coordinate_times(clock) if dim in along else own.get(dim)
+def coordinate_times(coordinate: "DataArray") -> Times | None:
+    """The times in a coordinate, if it holds dates or is marked or named as time."""
+    if coordinate.dtype.kind not in "iuf":
+        return as_dates(coordinate.values)
+    is_marked = role_by_attributes(descriptions(coordinate.attrs)) == "time"
+    return coordinate.values.tolist() if is_marked or is_time_name(coordinate.name) else None
 
 
 def warn_of_order(times: Times | None, name: str) -> None:
@@ -105,16 +98,6 @@ def rows_at(wanted: Times | None, times: Times | None, name: str) -> list[int] |
             "pass a plain array."
         )
     return None
-
-
-def _coordinate_times(coordinate: Any) -> Times | None:
-    if coordinate.dtype.kind not in "iuf":
-        return as_dates(coordinate.values)
-    attributes = coordinate.attrs
-    is_marked = attributes.get("axis") == "T" or attributes.get("standard_name") == "time"
-    has_epoch = " since " in str(attributes.get("units", ""))
-    is_time = is_marked or has_epoch or is_time_name(coordinate.name)
-    return coordinate.values.tolist() if is_time else None
 
 
 def is_blank(entry: object) -> bool:

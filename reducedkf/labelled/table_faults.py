@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 
 from reducedkf.labelled.alignment import Names, listed
-from reducedkf.labelled.row_times import is_time_name
+from reducedkf.labelled.conventions import is_time_name
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
 _WITH_COMMAS = re.compile(r"[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?")
@@ -25,7 +25,7 @@ def require_split(header: Hashable, line: object, among: Iterable[str] = _SEPARA
             )
 
 
-def text_error(name: Hashable, entries: Sequence[object]) -> ValueError:
+def text_error(name: Hashable, entries: Sequence[object], table: str = "zs") -> ValueError:
     """The error for a column whose `entries` are not all numbers."""
     odd = [row for row, entry in enumerate(entries) if not _is_number(entry)]
     words = [row for row in odd if not _spells_number(entries[row])]
@@ -38,7 +38,8 @@ def text_error(name: Hashable, entries: Sequence[object]) -> ValueError:
     else:
         cause = "Its numbers are stored as text: convert the column to floats."
     column = "" if name is None else f" of column {name!r}"
-    return ValueError(f"zs must hold numbers, got {entries[row]!r} in row {row}{column}. {cause}")
+    found = f"{entries[row]!r} in row {row}{column}"
+    return ValueError(f"{table} must hold numbers, got {found}. {cause}")
 
 
 def _cause_of_text(name: Hashable, entry: object, is_among_numbers: bool) -> str:

@@ -33,12 +33,9 @@ from reducedkf.labelled.frames import (
     require_sensors_in_columns,
     without_dates,
 )
-from reducedkf.labelled.row_times import (
-    Times,
-    rows_at,
-    time_axis,
-)
+from reducedkf.labelled.row_times import Times, rows_at
 from reducedkf.labelled.table_faults import require_split, text_error, width_error
+from reducedkf.labelled.time_axis import steps_of_table
 from reducedkf.linalg.checks import WrongCount, real_array
 
 
@@ -122,7 +119,7 @@ def read_table(values: Any, name: str) -> Table:
     if is_dataset(values):
         values = _stacked(values, name)
     if is_data_array(values) and values.ndim:
-        dim, times = time_axis(values)
+        dim, times = steps_of_table(values)
         values = values.transpose(dim, ...)
         return Table(list(values), times, array=values.data)
     if is_polars_frame(values):

@@ -17,11 +17,17 @@ from reducedkf.labelled.conventions import (
     role_of,
 )
 from reducedkf.labelled.labels import Coordinate, descriptions
+from reducedkf.labelled.row_times import Times, as_dates, coordinate_times
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
     from reducedkf.typing import TimeAxis
+
+# Rasters and lists of fields give these names to whatever they stack, dates included.
+_ANY_STACK = ("band", "field", "fields")
+_UNITS_OF_TIME = ("s", "seconds", "minutes", "h", "hours", "days", "months", "years")
+_SENSORS = ("station", "stations", "station_id", "site", "sites", "sensor", "sensors")
 
 
 class _Claim(IntEnum):
@@ -41,15 +47,17 @@ def snapshot_dimensions(array: DataArray, time: TimeAxis = None) -> list[Hashabl
         return _named(array, time)
     clock = time_dimension(array)
     members = [dim for dim in array.dims if dim != clock and _counts_members(array, dim)]
-    found = members if clock is None else [clock, *members]
     first = array.dims[0]
+    if clock is None and not _is_known(array, first):
+        clock = first
+    found = members if clock is None else [clock, *members]
     if len(found) == array.ndim:
         # One of them must be the state's: members at each date, or each member's course of a year.
         sure = _claim_to_time(array, found[0]) > _Claim.OWN_NAME
         return found[:1] if sure else [first]
     if found:
         return found
-    if _is_known(array, first):
+    if not _is_a_numbered_stack(array, first):
         raise ValueError(
             f"snapshots must have a dimension of time, got {array.dims}, where none is marked as "
             f"time and the first, {first!r}, is space or a variable. Say which one counts the "
@@ -62,6 +70,18 @@ def time_dimension(array: DataArray) -> Hashable | None:
     """The dimension with the best claim to be time, if any has one."""
     claims = {dim: _claim_to_time(array, dim) for dim in array.dims}
     return max(claims, key=claims.__getitem__) if any(claims.values()) else None
+
+
+def steps_of_table(table: DataArray) -> tuple[Hashable, Times | None]:
+    """The dimension along which a table's steps run, and their times if it has any."""
+    # Dates under other names may say when each station was installed.
+    beside = [name for name in table.coords if name not in (*table.dims, "time")]
+    dim = time_dimension(table.drop_vars([name for name in beside if name not in table.indexes]))
+    if dim is None:
+        sensors_first = [str(each).lower() in _SENSORS for each in table.dims] == [True, False]
+        dim = table.dims[1 if sensors_first else 0]
+    clocks = [table[name] for name in ("time", dim) if name in table.coords]
+    return dim, next((coordinate_times(each) for each in clocks if each.dims == (dim,)), None)
 
 
 def _named(array: DataArray, time: TimeAxis) -> list[Hashable]:
@@ -95,7 +115,7 @@ def _claim_to_time(array: DataArray, dim: Hashable) -> _Claim:
     roles = _roles(array, dim)
     if dated and not roles & {"latitude", "longitude"}:
         return _Claim.DATES_BESIDE
-    if role == "time" or (own is not None and own.values.dtype.kind == "m"):
+    if role == "time" or (own is not None and _holds_durations(own)):
         first = array.dims[0]
         doubtful = role is None or only_hints_at_time(str(dim))
         # A mere hint does not displace a first dimension of which nothing is known.
@@ -112,6 +132,11 @@ def _is_known(array: DataArray, dim: Hashable) -> bool:
         for name, each in array.coords.items()
     )
     return curvilinear or bool(_roles(array, dim) - {"time", None})
+
+
+def _is_a_numbered_stack(array: DataArray, dim: Hashable) -> bool:
+    """Whether a dimension such as a raster's "band" has no labels that make it one of variables."""
+    return dim in _ANY_STACK and all(each.numeric for each in _along(array, dim).values())
 
 
 def _counts_members(array: DataArray, dim: Hashable) -> bool:
@@ -145,4 +170,14 @@ def _along(array: DataArray, dim: Hashable) -> dict[Hashable, Coordinate]:
 def _holds_dates(coordinate: Coordinate) -> bool:
     calendar = any(hasattr(value, "year") for value in coordinate.values[:1])
     marked = role_by_attributes(coordinate.attrs) == "time"
-    return marked or calendar or coordinate.values.dtype.kind == "M"
+    return marked or calendar or coordinate.values.dtype.kind == "M" or _spells_dates(coordinate)
+
+
+def _spells_dates(coordinate: Coordinate) -> bool:
+    is_text = any(isinstance(value, str) for value in coordinate.values[:1])
+    return is_text and as_dates(coordinate.values) is not None
+
+
+def _holds_durations(coordinate: Coordinate) -> bool:
+    in_units_of_time = coordinate.attrs.get("units") in _UNITS_OF_TIME
+    return in_units_of_time or coordinate.values.dtype.kind == "m"

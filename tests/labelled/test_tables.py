@@ -206,3 +206,17 @@ def test_every_entry_point_says_transposed(kind):
     ):
         with pytest.raises(ValueError, match="transposed"):
             call()
+
+
+@pytest.mark.parametrize(
+    "zs",
+    [
+        xr.DataArray(ZS[:3].T, dims=("station", "obs")),
+        xr.DataArray(ZS[:3].T, dims=("buoy", "tstep")),
+        xr.DataArray(ZS[:3], dims=("obs", "hour")),
+        xr.DataArray(ZS[:3], {"lead": pd.to_timedelta([1, 2, 3], "h")}, ("obs", "lead")),
+        xr.DataArray(ZS[:3], {"installed": ("buoy", DATES[:3])}, ("obs", "buoy")),
+    ],
+)
+def test_a_square_array_finds_its_steps_as_snapshots_do(zs):
+    assert_allclose(means(zs), means(ZS[:3]))

@@ -1,6 +1,8 @@
 """Which dimensions count the snapshots."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -90,3 +92,35 @@ def test_the_user_may_name_it():
 def test_space_or_a_variable_is_not_taken_for_time(snapshots):
     with pytest.raises(ValueError, match='time="name"'):
         Subspace.from_snapshots(snapshots, 1)
+
+
+@pytest.mark.parametrize(
+    "snapshots",
+    [
+        time_last("yr"),
+        time_last("n", n=DATES.strftime("%Y-%m-%d")),
+        time_last("n", n=("n", np.arange(12.0), {"units": "days"})),
+        xr.DataArray(VALUES, {"band": np.arange(1, 13)}, ("band", "y", "x")),
+        xr.DataArray(VALUES.reshape(4, 3, 4, 5), dims=("Jahr", "member", "y", "x")),
+    ],
+)
+def test_time_as_text_as_a_duration_or_under_no_telling_name(snapshots):
+    assert_finds_time(snapshots)
+
+
+def test_named_bands_and_an_ocean_models_rows_are_not_time():
+    for past in (
+        xr.DataArray(VALUES, {"band": list("abcdefghijkl")}, ("band", "y", "x")),
+        xr.DataArray(VALUES, dims=("nlat", "nlon", "n")),
+    ):
+        with pytest.raises(ValueError, match="time="):
+            Subspace.from_snapshots(past, 2)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frames_dates_stay_out_of_the_state(frame):
+    columns = {f"cell{k}": column for k, column in enumerate(VALUES.reshape(12, -1).T)}
+    subspace = Subspace.from_snapshots(frame({"when": DATES.values} | columns), 2)
+    assert_allclose(subspace.spectrum[:2], SPECTRUM)
+    with pytest.raises(ValueError, match=r"snapshots must hold numbers.*'site'"):
+        Subspace.from_snapshots(frame(columns | {"site": ["Oban"] * 12}), 2)
