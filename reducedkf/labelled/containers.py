@@ -101,6 +101,11 @@ def gaps_as_nan(z: Any) -> Any:
         return real_array(z, "z") if isinstance(z, np.ma.MaskedArray) else z
     if isinstance(z, int | float | np.generic):
         return z
+    if is_dataset(z):
+        raise ValueError(
+            f"z must be one variable, or fields on the subspace's grid, got a Dataset of "
+            f"{list(z.data_vars)}. Select one, or join them with .to_stacked_array()."
+        )
     if hasattr(z, "isna") and hasattr(z, "to_numpy"):
         return gaps_as_nan(z.to_numpy(dtype=object))
     contents = decoded(z, "z")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,10 @@ _ABOUT_SHAPE = re.compile(
     r"|\b[123]-?d\b|\brank\b",
     re.IGNORECASE,
 )
+# How NumPy complains when an array is taken for a DataArray or a Dataset.
+_ABOUT_LABELS = re.compile(
+    r"ndarray' object has no attribute|only integers, slices|keyword argument 'dim'"
+)
 _COPIED_ENTRIES = 2**20
 
 
@@ -25,7 +29,7 @@ class FieldCaller:
     """Calls a user's function for flat states, whether it works on those or on fields.
 
     The function gets flat states, unless it fails for their shape. Then it gets arrays of the
-    grid's shape, with NaN outside the mask.
+    grid's shape, with NaN outside the mask; or, if it asks for labels, those of `Grid.to_field`.
 
     Parameters
     ----------
@@ -38,16 +42,14 @@ class FieldCaller:
 
     def __init__(self, grid: Grid, states: int, gives_state: bool) -> None:
         self._grid, self._states, self._gives_state = grid, states, gives_state
-        self._takes_fields: bool | None = None
+        self._convert: Callable[[np.ndarray], object] | None = None
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         states, rest = arguments[: self._states], arguments[self._states :]
-        if self._takes_fields is None:
+        if self._convert is None:
             result = self._first_call(function, states, rest)
-        elif self._takes_fields:
-            result = function(*map(self._as_fields, states), *rest)
         else:
-            result = function(*arguments)
+            result = function(*map(self._convert, states), *rest)
         return self._flattened(result, states[-1].shape[:-1])
 
     def _first_call(
@@ -62,15 +64,23 @@ class FieldCaller:
         except Exception as flat_error:
             pairs = zip(states, first_rows, strict=True)
             is_intact = all(np.array_equal(np.atleast_2d(each)[0], row) for each, row in pairs)
-            if not (is_intact and _is_about_shape(flat_error)):
-                raise
-            try:
-                result = function(*map(self._as_fields, states), *rest)
-            except Exception as field_error:
-                raise flat_error from field_error  # the traceback shows both
-            self._takes_fields = True
-        else:
-            self._takes_fields = False
+            errors = [flat_error]
+            for convert, is_wanted in (
+                (self._as_fields, _is_about_shape),
+                (self._grid.to_field, _is_about_labels),
+            ):
+                if is_intact and is_wanted(errors[-1]):
+                    try:
+                        result = function(*map(convert, states), *rest)
+                    except Exception as field_error:
+                        errors.append(field_error)
+                    else:
+                        self._convert = convert
+                        return result
+            if len(errors) > 1:
+                raise flat_error from errors[-1]  # the traceback shows both
+            raise
+        self._convert = np.asarray
         return result
 
     def _as_fields(self, states: np.ndarray) -> np.ndarray:
@@ -81,7 +91,7 @@ class FieldCaller:
     def _flattened(self, result: Any, batch: tuple[int, ...]) -> Any:
         """The states in `result` if it holds fields, or else `result` itself."""
         grid = self._grid
-        if is_dataset(result):
+        if isinstance(result, Mapping):  # a Dataset is one too
             return grid.to_state(result)
         try:
             shape = np.shape(result)[len(batch) :]
@@ -108,14 +118,28 @@ def on_grid(
     return partial(FieldCaller(grid, states, gives_state), function)
 
 
+def is_field(z: object) -> bool:
+    """Whether one step's readings can only be read as a field, with the help of a grid."""
+    return is_dataset(z) or sum(size > 1 for size in getattr(z, "shape", ())) > 1
+
+
 def field_as_readings(z: Any, grid: Grid | None) -> Any:
     """The valid cells of z if it is a field on `grid`, or else z itself."""
-    shape = getattr(z, "shape", ())
-    if grid is None or len(shape) < 2 or sorted(shape) != sorted(grid.shape) or 1 in shape:
+    if grid is None:
+        return z
+    shape = getattr(z, "shape", None)
+    if shape is None:
+        return grid.to_state(z) if is_dataset(z) else z
+    if len(shape) < 2 or sorted(shape) != sorted(grid.shape) or (len(shape) == 2 and 1 in shape):
         return z
     return grid.to_state(z) if is_data_array(z) or shape == grid.shape else z
 
 
 def _is_about_shape(error: Exception) -> bool:
     is_bare_assert = isinstance(error, AssertionError) and not error.args
-    return is_bare_assert or _ABOUT_SHAPE.search(str(error)) is not None
+    is_named = _ABOUT_SHAPE.search(str(error)) is not None and not _is_about_labels(error)
+    return is_bare_assert or is_named
+
+
+def _is_about_labels(error: Exception) -> bool:
+    return _ABOUT_LABELS.search(str(error)) is not None

@@ -39,8 +39,8 @@ class Grid(Shared, Versioned):
     Attributes
     ----------
     mask : boolean array of a field's shape
-        True at the valid cells. The variables of a Dataset lie along a first axis if they have the
-        same dimensions, and are otherwise flattened and joined.
+        True at the valid cells. Several variables of a Dataset lie along a first axis if they have
+        the same dimensions, and are otherwise flattened and joined.
     shape : tuple
         The mask's shape.
     dim : int
@@ -69,10 +69,10 @@ class Grid(Shared, Versioned):
         first = layouts[0]
         self.mask = first.mask
         self.dims = None if first.labels is None else first.dims
-        if several and len({(each.dims, each.shape) for each in layouts}) == 1:
+        if len(layouts) > 1 and len({(each.dims, each.shape) for each in layouts}) == 1:
             self.mask = read_only(np.stack([each.mask for each in layouts]))
             self.dims = ("variable", *first.dims)
-        elif several:
+        elif len(layouts) > 1:
             self.mask = read_only(np.concatenate([each.mask.ravel() for each in layouts]))
             self.dims = None
         self.shape = self.mask.shape

@@ -94,7 +94,7 @@ def _as_dataset(variables: Mapping[str, object]) -> Dataset:
 
 
 def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:
-    fields = _fields_in(with_positions_as_coordinates(dataset))
+    fields = fields_in(with_positions_as_coordinates(dataset))
     if not fields:
         raise ValueError(f"snapshots must hold a field of numbers, got {list(dataset.data_vars)}.")
     # The variable with the most dimensions is the likeliest to have all that count snapshots.
@@ -113,7 +113,7 @@ def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:
     return variables
 
 
-def _fields_in(dataset: Dataset) -> list[DataArray]:
+def fields_in(dataset: Dataset) -> list[DataArray]:
     """The numeric variables, less those that describe a coordinate."""
     bounds = {
         notes.get(key)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,10 +33,14 @@ from reducedkf.labelled.frames import (
     require_sensors_in_columns,
     without_dates,
 )
+from reducedkf.labelled.history import fields_in
 from reducedkf.labelled.row_times import Times, rows_at
 from reducedkf.labelled.table_faults import require_split, text_error, width_error
 from reducedkf.labelled.time_axis import steps_of_table
 from reducedkf.linalg.checks import WrongCount, real_array
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,11 @@ def read_table(values: Any, name: str) -> Table:
     """The steps in a sequence, an iterator, an array, a frame or an xarray object, unchecked."""
     values = decoded(values, name)
     if is_dataset(values):
+        values = _varying_in_time(values, name)
+        widest = max(values.values(), key=lambda each: each.ndim)
+        if len(values) > 1 and widest.ndim > 1:  # fields, which a filter's grid takes apart
+            dim, times = steps_of_table(widest)
+            return Table([values.isel({dim: k}) for k in range(values.sizes[dim])], times)
         values = _stacked(values, name)
     if is_data_array(values) and values.ndim:
         dim, times = steps_of_table(values)
@@ -173,15 +182,27 @@ def entries_at(times: Times | None, values: Any, name: str, keep_columns: bool =
     return replace(table, rows=[table.rows[k] for k in places], times=times, array=None)
 
 
-def _stacked(dataset: Any, name: str) -> Any:
+def _varying_in_time(dataset: "Dataset", name: str) -> "Dataset":
+    """The decoded variables, less any that only describe the sensors or a coordinate."""
+    fields = fields_in(dataset)
+    if not fields:
+        raise ValueError(f"{name} must hold a variable of numbers, got {list(dataset.data_vars)}.")
+    widest = max(fields, key=lambda field: field.ndim)
+    if widest.ndim > 1:
+        dim = steps_of_table(widest)[0]
+        dataset = dataset[[field.name for field in fields if dim in field.dims]]
+    return dataset.assign({key: decoded(each, f"{name}[{key!r}]") for key, each in dataset.items()})
+
+
+def _stacked(dataset: "Dataset", name: str) -> "DataArray":
     """A Dataset as one DataArray: its only variable, or a column for each variable."""
-    variables = {key: decoded(each, f"{name}[{key!r}]") for key, each in dataset.data_vars.items()}
+    variables = dict(dataset.data_vars)
     if len(variables) == 1:
         return next(iter(variables.values()))
     dims = {key: each.dims for key, each in variables.items()}
-    if len(set(dims.values())) != 1 or len(next(iter(dims.values()))) != 1:
+    if len(set(dims.values())) != 1:
         raise ValueError(
-            f"{name} must be one variable, or variables along time alone, got a Dataset of {dims}. "
+            f"{name} must be one variable, or variables along one time, got a Dataset of {dims}. "
             "Select one, or join them with .to_stacked_array()."
         )
     for key, each in variables.items():

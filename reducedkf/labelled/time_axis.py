@@ -77,6 +77,8 @@ def steps_of_table(table: DataArray) -> tuple[Hashable, Times | None]:
     # Dates under other names may say when each station was installed.
     beside = [name for name in table.coords if name not in (*table.dims, "time")]
     dim = time_dimension(table.drop_vars([name for name in beside if name not in table.indexes]))
+    if dim is None and "time" in table.coords and table["time"].ndim == 1:
+        dim = table["time"].dims[0]
     if dim is None:
         sensors_first = [str(each).lower() in _SENSORS for each in table.dims] == [True, False]
         dim = table.dims[1 if sensors_first else 0]

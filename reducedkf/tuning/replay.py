@@ -8,6 +8,7 @@ from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.labelled.alignment import align_control
+from reducedkf.labelled.field_functions import is_field
 from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
 from reducedkf.labelled.row_times import warn_of_order
 from reducedkf.labelled.tables import entries_at, read_readings_table
@@ -104,4 +105,4 @@ class Replay:
 
 
 def _has_readings(z: Any) -> bool:
-    return not none_present(read_readings(z)[1])
+    return is_field(z) or not none_present(read_readings(z)[1])

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from reducedkf import ReducedEKF, ReducedEnKF, Subspace
+from reducedkf import ReducedEKF, ReducedEnKF, Subspace, diagnose
 
 PAST = np.random.default_rng(0).normal(size=(9, 4, 4))
 PAST[:, 0, 0] = np.nan
@@ -95,3 +95,57 @@ def test_a_failure_is_the_models_own():
     assert calls == [(15,)]
     with pytest.raises(ValueError, match=r"shapes \(15,\) \(7,\)"):
         run(lambda x: x + np.ones(7))
+
+
+def dataset(**others):
+    return xr.Dataset({"sst": (("time", "y", "x"), PAST), **others}, {"y": np.arange(4.0)})
+
+
+ALIKE = dataset(wind=(("time", "y", "x"), PAST[::-1] ** 2))
+UNLIKE = dataset(tide=(("port", "time"), PAST[:, 1, 1:].T ** 2))
+
+
+def filter_on(past, model):
+    subspace = Subspace.from_snapshots(past, 3)
+    d = subspace.dim
+    kf = ReducedEKF(d, d, subspace=subspace, model=model, observation=np.eye(d))
+    kf.x = subspace.mean
+    return kf
+
+
+def forecast_on(past, model):
+    kf = filter_on(past, model)
+    kf.predict()
+    return np.r_[kf.x, kf.std()]
+
+
+def test_a_dataset_of_one_variable_gives_fields_with_no_further_axis():
+    def eastwards(field):
+        field[1:] = np.roll(field[1:, :], 1, axis=1)
+        return 0.9 * field
+
+    assert_allclose(forecast_on(dataset(), eastwards), forecast_on(PAST, flat_drift), rtol=1e-5)
+
+
+@pytest.mark.parametrize("past", [dataset(), ALIKE, UNLIKE])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda fields: fields.assign(sst=0.5 * fields.sst),
+        lambda fields: {"sst": 0.5 * fields["sst"].values} | dict(fields.drop_vars("sst")),
+    ],
+)
+def test_a_model_that_asks_for_labels_gets_them(past, model):
+    assert_allclose(
+        forecast_on(past, model), forecast_on(past, lambda x: np.r_[x[:15] / 2, x[15:]])
+    )
+
+
+@pytest.mark.parametrize("past", [dataset(), ALIKE, UNLIKE])
+def test_readings_may_be_a_dataset_like_the_history(past):
+    def build():
+        return filter_on(past, lambda x: 0.9 * x)
+
+    states, turned = build().subspace.grid.to_state(past), past.isel(y=slice(None, None, -1))
+    assert_allclose(build().batch_filter(turned)[0], build().batch_filter(states)[0])
+    assert str(diagnose(build(), turned)) == str(diagnose(build(), states))

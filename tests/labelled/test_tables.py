@@ -220,3 +220,8 @@ def test_every_entry_point_says_transposed(kind):
 )
 def test_a_square_array_finds_its_steps_as_snapshots_do(zs):
     assert_allclose(means(zs), means(ZS[:3]))
+
+
+def test_a_station_files_other_variables_are_no_readings():
+    positions = {"lat": ("buoy", [1.0, 2, 3]), "owner": ("buoy", list("abc"))}
+    assert_allclose(means(xr.Dataset({"sst": array(ZS).T, **positions})), means(ZS))
