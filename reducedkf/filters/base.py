@@ -32,7 +32,12 @@ from reducedkf.filters.randomness import generator
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.symptoms import Examination
 from reducedkf.filters.watchdog import Watchdog
-from reducedkf.labelled.alignment import align_sensors, require_one_state_order
+from reducedkf.labelled.alignment import (
+    SensorOrder,
+    align_sensors,
+    followed_order,
+    require_one_state_order,
+)
 from reducedkf.labelled.field_functions import field_as_readings
 from reducedkf.labelled.fill_warnings import may_hold_fill, warn_of_fill_in_step
 from reducedkf.linalg.checks import read_only, whole_number
@@ -90,6 +95,7 @@ class Filter(Versioned):
     _journal: list[UpdateRecord] | None = None
     # A fill value among the readings gets one warning.
     _named_a_fill = False
+    _sensor_order: SensorOrder | None = None
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -263,6 +269,8 @@ class Filter(Versioned):
         """z and R in the sensors' order, where labels tell it. An R of None is the attribute."""
         if self._engine.grid is not None:
             z = field_as_readings(z, self._engine.grid)
+        if type(z) is not np.ndarray and (order := followed_order(self._sensor_order, z, H)):
+            self._sensor_order = order
         return align_sensors(z, H, self.R if R is None else R)
 
     def _update_rule(self) -> Update:

@@ -10,12 +10,16 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from reducedkf.labelled.containers import gaps_as_nan, is_data_array, is_pandas, is_polars_frame
 from reducedkf.linalg.checks import real_array
+from reducedkf.linalg.fingerprint import fingerprint
 from reducedkf.warn import warn
 
 Names = tuple[Any, ...]
+# The labels of some readings, and a hash of the plain H that they came with.
+SensorOrder = tuple[Names, int]
 
 
 class Positions(tuple[int, ...]):
@@ -82,6 +86,52 @@ def align_sensors(z: Any, H: Any, R: Any) -> tuple[Any, Any]:
     elif z_names is not None and (not _has_labels(order) or _are_unrelated(order, z_names, R)):
         order, source = z_names, "z"
     return z, _aligned_noise(R, order, source)
+
+
+def align_part(
+    start: int, z: Any, R_part: Any, H_part: Any, H: Any, R: Any
+) -> tuple[Any, Any, Any]:
+    """`align_sensors` for the sensors from `start` on: their z, their own R, and the whole R."""
+    if not any(map(_is_labelled_type, (type(z), type(R_part), type(R)))):
+        return z, R_part, R
+    axes = axis_names(H)
+    order = axes[0] if len(axes) == 2 else None
+    R = _aligned_noise(R, order, "H")
+    if H_part is not None:
+        return *align_sensors(z, H_part, R_part), R
+    names = vector_names(z)
+    if order is not None and _has_labels(order):
+        own = order[start : start + np.size(z)]
+        if _has_labels(names) and set(names or ()) <= set(order) - set(own):
+            raise ValueError(
+                f"z_i must name the sensors of H from row {start}, {listed(own)}, got "
+                f"{listed(names or ())}. Check start."
+            )
+        places = find_places(own, names, f"H from row {start}", "z_i")
+        if places is not None:
+            z = real_array(gaps_as_nan(z), "z_i").ravel()[places]
+        names = own
+    return z, _aligned_noise(R_part, names, "z_i"), R
+
+
+def followed_order(earlier: SensorOrder | None, z: object, H: object) -> SensorOrder | None:
+    """The order of z's labels, with a warning if it has changed while a plain H has not."""
+    names = vector_names(z) if _is_labelled_type(type(z)) else None
+    if names is None or (earlier is not None and earlier[0] == names):
+        return earlier
+    axes = axis_names(H)
+    is_matrix = isinstance(H, np.ndarray | list) or sparse.issparse(H) or bool(axes)
+    if not (is_matrix and _has_labels(names)) or (axes and _has_labels(axes[0])):
+        return None
+    rows = hash(fingerprint(H))
+    if earlier is not None and _is_shuffle(names, earlier[0]) and rows == earlier[1]:
+        warn(
+            f"z has the labels {listed(names)}, where an earlier one had {listed(earlier[0])}, and "
+            "H has none, so they are paired by position. Keep z in one order, or name H's rows "
+            "with a DataFrame."
+        )
+        return earlier
+    return names, rows
 
 
 def align_control(u: Any, B: Any) -> Any:

@@ -8,11 +8,14 @@ from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.labelled.alignment import align_control
+from reducedkf.labelled.containers import is_pandas_frame
 from reducedkf.labelled.field_functions import is_field
 from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
+from reducedkf.labelled.frames import is_numeric
 from reducedkf.labelled.row_times import warn_of_order
 from reducedkf.labelled.tables import entries_at, read_readings_table
 from reducedkf.linalg.checks import whole_number
+from reducedkf.linalg.operators import is_matrix
 
 Step = Callable[[Any, Any], Any]
 
@@ -36,6 +39,7 @@ class Replay:
         warn_of_order(self._zs.times, "zs")
         warn_of_fill_in_table(self._zs)
         self._us = None if us is None else entries_at(self._zs.times, us, "us", keep_columns=True)
+        self._dated_us = us if is_pandas_frame(us) and not is_numeric(us) else None
         self._update_args, self._step = dict(update_args or {}), step
         count = len(self._zs)
         if burn_in is None:
@@ -85,6 +89,8 @@ class Replay:
             return
         if k == 0:
             self._drop_counter(getattr(kf, "dim_z", None))
+            if self._dated_us is not None and is_matrix(getattr(kf, "B", None)):
+                self._us, self._dated_us = entries_at(self._zs.times, self._dated_us, "us"), None
         if self._us is None or self._us.rows[k] is None:
             kf.predict()
         else:

@@ -134,3 +134,34 @@ def test_labels_that_nearly_agree_warn_and_go_by_position():
 def test_labels_that_conflict_are_named(zs, attributes, message):
     with pytest.raises(ValueError, match=message):
         means(zs, **attributes)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_labels_that_change_their_order_under_a_plain_h_warn(kind):
+    kf = build(kind)
+    kf.update(FRAME.iloc[0])
+    with pytest.warns(UserWarning, match="an earlier one had"):
+        kf.update(FRAME.iloc[1][TURNED])
+    kf.update(FRAME.iloc[2])
+
+
+def test_labels_may_change_their_order_along_with_h():
+    kf = build(R=1.0)
+    for k, names in enumerate([NAMES, TURNED, NAMES]):
+        kf.H[:] = NAMED_H.loc[names].to_numpy()
+        kf.update(FRAME.iloc[k][names])
+
+
+def test_a_sequential_update_goes_by_label():
+    kf, whole, z = build(H=NAMED_H, R=NAMED_R[TURNED]), build(), FRAME.iloc[0]
+    with pytest.raises(ValueError, match="Check start"):
+        kf.update_sequential(0, z[["south"]])
+    kf.update_sequential(0, z[["north"]])
+    kf.update_sequential(1, z[["south", "east"]])
+    whole.update(ZS[0])
+    assert_allclose(kf.x, whole.x)
+
+
+def test_diagnose_takes_controls_with_a_column_of_dates():
+    dated = US[::-1].reset_index()
+    assert str(diagnose(build(B=B), FRAME, us=dated)) == str(diagnose(build(B=B), FRAME, us=US))

@@ -17,6 +17,7 @@ from reducedkf.filters.base import Filter
 from reducedkf.filters.compat import inverse
 from reducedkf.filters.compat.record import LOG_OF_NOTHING
 from reducedkf.filters.inputs import control_effect, none_present, read_readings, read_state
+from reducedkf.labelled.alignment import align_part
 from reducedkf.linalg.checks import is_number, whole_number
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.operators import as_operator
@@ -171,6 +172,7 @@ class FilterpyKalmanMethods(Filter):
         R_i, H_i : optional
             By default their parts of R and H.
         """
+        z_i, R_i, R = align_part(start, z_i, R_i, H_i, self.H, self.R)
         z, present = read_readings(z_i)
         engine, (x, shown) = self._engine, self._checked()
         size = self.dim_z if H_i is not None else engine.observation(self.H, len(x)).shape[0]
@@ -184,7 +186,7 @@ class FilterpyKalmanMethods(Filter):
         H: Any = as_operator(self.H, None, len(x), "H").rows(rows) if H_i is None else H_i
         if np.ndim(H) < 2 and np.size(H) == len(z) * len(x):
             H = np.reshape(H, (len(z), len(x)))
-        R = engine.noise(self.R, size).subset(rows) if R_i is None else R_i
+        R = engine.noise(R, size).subset(rows) if R_i is None else R_i
         posterior, part = self._gated_update(z, present, partial(self._analysis, z, R, H))
         self._commit_update(posterior, self._record.merged(part, start, size))
 
