@@ -146,7 +146,7 @@ def align_control(u: Any, B: Any) -> Any:
 
 
 def in_order_of_first(steps: list[Any]) -> list[Any]:
-    """Steps that name the same sensors, each in the order of the first."""
+    """Vectors that name the same sensors, each in the order of the first."""
     if not any(_is_labelled_type(type(z)) for z in steps):
         return steps
     names = [vector_names(z) for z in steps]
@@ -156,7 +156,7 @@ def in_order_of_first(steps: list[Any]) -> list[Any]:
     ordered = list(steps)
     for k, own in enumerate(names):
         if _is_shuffle(own, first):
-            values = real_array(gaps_as_nan(steps[k]), "z").ravel()
+            values = np.asarray(gaps_as_nan(steps[k])).ravel()
             ordered[k] = named_row(values[find_places(first, own, "zs", "z")], first)
     return ordered
 

@@ -15,6 +15,7 @@ from reducedkf.labelled.masks import with_gaps
 from reducedkf.labelled.reordering import aligned
 from reducedkf.labelled.time_axis import time_dimension
 from reducedkf.linalg.checks import read_only
+from reducedkf.warn import warn
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -89,6 +90,14 @@ class Layout:
             raise ValueError(
                 f"The snapshots must have a {lacking} coordinate, in degrees or radians, got "
                 f"{list(self.coords)}. Pass points as (latitude, longitude) rows."
+            )
+        placed = {dim for name in self.geographic for dim in self.coords[name].dims}
+        sizes = zip(self.dims, self.shape, strict=True)
+        if levels := [dim for dim, size in sizes if size > 1 and dim not in placed]:
+            warn(
+                f"The sphere has latitude and longitude only, got cells along {levels} too, which "
+                "are taken to lie at one point. Select one level, pass points, or make each level "
+                f"a variable with .to_dataset({levels[0]!r})."
             )
         return self.at_cells([self.degrees(name) for name in self.geographic])
 

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from reducedkf.labelled.conventions import in_radians
 from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.locator import Locator
 from reducedkf.labelled.masks import with_gaps
 from reducedkf.labelled.positions import (
     Columns,
+    as_table,
     by_coordinate,
     coordinate_named,
     equally_long,
@@ -57,7 +59,7 @@ def place_sensors(
     else:
         reach = positive_number(snap, "snap")
     size = sum(variable.layout.dim for variable in variables)
-    requests = _requests(whole, variables, points, named)
+    requests = _requests(whole, variables, as_table(points), named)
     count = sum(len(sensors) for _, sensors, _ in requests)
     matrix = sparse.csr_matrix((count, size))
     problems: dict[int, str] = {}
@@ -193,6 +195,8 @@ def _read(
         if lost[sensor]:
             return f"has coordinates that are not finite: {where}."
         fix = f"No valid cell is within {reach:g} cells" if reach else "snap=True moves a near miss"
+        if any(name in layout.coords and in_radians(layout.coords[name]) for name in positions):
+            fix += ". The grid's own names take radians, and latitude= and longitude= take degrees"
         for direction, off in zip(locator.directions, outside, strict=True):
             if off[sensor]:
                 return (

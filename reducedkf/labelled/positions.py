@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.labelled.containers import is_dataset
+from reducedkf.labelled.alignment import axis_names, in_order_of_first
+from reducedkf.labelled.containers import is_data_array, is_dataset, is_pandas
 from reducedkf.labelled.conventions import in_radians, role_by_name
 from reducedkf.labelled.layout import Layout
 from reducedkf.labelled.masks import with_gaps
@@ -33,6 +34,20 @@ def table_columns(table: Any) -> dict[str, Any] | None:
     return columns | {
         str(name): index.get_level_values(name) for name in levels if index is not None
     }
+
+
+def as_table(points: Any) -> Any:
+    """A dict of columns, if `points` are records or have labels such as lat and lon on an axis."""
+    if isinstance(points, list | tuple) and points and isinstance(points[0], Mapping):
+        return {name: [record.get(name) for record in points] for name in points[0]}
+    if not (is_data_array(points) or (is_pandas(points) and points.ndim == 1)):
+        return points
+    for axis, names in enumerate(axis_names(points)):
+        titles = list(map(str, names or ()))
+        if {"latitude", "longitude"} <= set(map(role_by_name, titles)) or set(titles) == {"x", "y"}:
+            columns = np.moveaxis(np.asarray(points), axis, 0).tolist()
+            return dict(zip(titles, columns, strict=True))
+    return points
 
 
 def coordinate_named(layout: Layout, name: str, in_table: bool = False) -> str | None:
@@ -115,7 +130,8 @@ def rows_as_columns(layout: Layout, points: np.ndarray) -> Columns:
 
 def equally_long(given: Mapping[str, object]) -> Columns:
     """One (m,) array of numbers or of text for each name. A single value serves all sensors."""
-    columns = [_column(values, name) for name, values in given.items()]
+    ordered = in_order_of_first(list(given.values()))
+    columns = [_column(values, name) for name, values in zip(given, ordered, strict=True)]
     shapes = [column.shape for column in columns]
     if len(set(shapes) - {()}) > 1 or any(len(shape) > 1 for shape in shapes):
         raise ValueError(f"{list(given)} must have one entry for each sensor, got shapes {shapes}.")

@@ -1,12 +1,14 @@
 """Sensors on any kind of grid, and fields whose cells come in another order."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from reducedkf import Subspace
+from reducedkf import Subspace, fit_kernel
 
 ROWS, COLUMNS = np.mgrid[:6, :8]
 
@@ -167,3 +169,35 @@ def test_a_stacked_field_can_be_unstacked_after_saving(tmp_path):
     Subspace.from_snapshots(globe.stack(cell=["lat", "lon"]), 1).save(tmp_path / "file")
     loaded = Subspace.load(tmp_path / "file")
     xr.testing.assert_allclose(loaded.grid.to_field(loaded.mean).unstack(), globe.mean("time"))
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        pd.Series({"name": "Oban", "lon": 3, "lat": 2}),
+        [{"lon": 3, "lat": 2}],
+        xr.DataArray([[3], [2]], {"axis": ["lon", "lat"]}, ("axis", "site")),
+        pd.DataFrame({"LONG_DD": [3], "LAT_DD": [2]}),
+    ],
+)
+def test_positions_are_read_by_their_labels_in_any_container(points):
+    grid = grid_of(history(["lat", "lon"], (6, 8), lat=np.arange(6.0), lon=np.arange(8.0)))
+    assert_array_equal(grid.sensors(points).indices, [19])
+
+
+def test_columns_of_positions_are_matched_by_station():
+    grid = grid_of(history(["lat", "lon"], (6, 8), lat=np.arange(6.0), lon=np.arange(8.0)))
+    H = grid.sensors(lat=pd.Series({"a": 2, "b": 4}), lon=pd.Series({"b": 1, "a": 3}))
+    assert_array_equal(H.indices, [19, 33])
+
+
+def test_small_degrees_that_miss_a_grid_in_radians_are_explained():
+    with pytest.raises(ValueError, match="longitude= take degrees"):
+        along(("lon", np.radians([0.0, 1, 2, 3]), {"units": "radians"})).sensors(lon=2)
+
+
+def test_levels_on_the_sphere_warn():
+    past = history(["lev", "lat", "lon"], (2, 2, 3), lat=[0.0, 5], lon=[0.0, 5, 10])
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"along \['lev'\]"):
+        warnings.simplefilter("error")
+        fit_kernel(past, sphere=True, kernel="matern12")
