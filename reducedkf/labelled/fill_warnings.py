@@ -70,7 +70,7 @@ def warn_of_fill_in_step(
         predicted = value - y[place]
         reach = _DEVIATIONS * math.sqrt(max(variances[place], 0.0))
         if find_fill_value([value, predicted - reach, predicted + reach, before]) == value:
-            _warn(f"z holds {value:g} at index {sensor}")
+            _warn(f"z holds {value:.7g} at index {sensor}")
             return True
     return False
 
@@ -89,7 +89,7 @@ def warn_of_fill_in_table(table: Table) -> bool:
         if fill is not None:
             names = table.column_names()
             name = int(column) if names is None else names[column]
-            _warn(f"zs holds {fill:g} in row {np.argmax(readings == fill)} of column {name!r}")
+            _warn(f"zs holds {fill:.7g} in row {np.argmax(readings == fill)} of column {name!r}")
             return True
     return False
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -101,7 +102,10 @@ def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:
     dated = [field for field in fields if time_dimension(field) is not None]
     dims = snapshot_dimensions(max(dated or fields, key=lambda field: field.ndim), time)
     clock, variables = dims[0], []
+    orders: dict[frozenset[Hashable], tuple[Hashable, ...]] = {}
     for field in fields:
+        # Variables on one grid share an order, so that a row of positions means the same to each.
+        field = field.transpose(*orders.setdefault(frozenset(field.dims), field.dims))
         if clock in field.dims:
             lacking = {dim: dataset.sizes[dim] for dim in dims if dim not in field.dims}
             variables.append(_from_labelled(field.expand_dims(lacking), dims))
@@ -129,8 +133,15 @@ def fields_in(dataset: Dataset) -> list[DataArray]:
         and name not in bounds
         and not str(name).endswith(("_bnds", "_bounds"))
         and role_by_attributes(descriptions(field.attrs)) != "time"
-        and (field.ndim > 1 or role_by_name(str(name)) != "time")
+        and not _is_a_clock(field)
     ]
+
+
+def _is_a_clock(field: DataArray) -> bool:
+    """Whether a variable only tells the time. A "t" that goes up and down is a temperature."""
+    if field.ndim > 1 or role_by_name(str(field.name)) != "time":
+        return False
+    return str(field.name).lower() != "t" or bool((np.diff(field.values) > 0).all())
 
 
 def _from_labelled(array: DataArray, dims: list[Hashable]) -> Series:
@@ -155,9 +166,7 @@ def _from_labelled(array: DataArray, dims: list[Hashable]) -> Series:
 def _from_unlabelled(snapshots: Any, time: TimeAxis) -> Series:
     declared = undecoded_fill_values(snapshots)
     if is_polars_frame(snapshots) or (is_pandas_frame(snapshots) and not is_numeric(snapshots)):
-        names, columns, _ = without_dates(snapshots)
-        pairs = zip(names, columns, strict=True)
-        snapshots = np.array([as_floats(name, column, "snapshots") for name, column in pairs]).T
+        snapshots = _from_frame(snapshots)
     if isinstance(snapshots, list | tuple) and snapshots and all(map(is_data_array, snapshots)):
         snapshots = [_like(snapshots[0], field) for field in snapshots]
     axis = _netcdf_time_axis(snapshots, time) if is_netcdf(snapshots) else time
@@ -171,6 +180,17 @@ def _from_unlabelled(snapshots: Any, time: TimeAxis) -> Series:
             )
         values = np.moveaxis(values, axis, 0)
     return _series(values, None, declared)
+
+
+def _from_frame(frame: object) -> np.ndarray:
+    """A frame's numbers, which may be stored as text, without its column of dates."""
+    names, columns, _ = without_dates(frame)
+    floats = []
+    for name, column in zip(names, columns, strict=True):
+        with suppress(TypeError, ValueError):
+            column = column.astype(float) if column.dtype.hasobject else column
+        floats.append(as_floats(name, column, "snapshots"))
+    return np.array(floats).T
 
 
 def _like(first: DataArray, field: DataArray) -> DataArray:

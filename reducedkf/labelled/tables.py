@@ -185,12 +185,15 @@ def entries_at(times: Times | None, values: Any, name: str, keep_columns: bool =
 def _varying_in_time(dataset: "Dataset", name: str) -> "Dataset":
     """The decoded variables, less any that only describe the sensors or a coordinate."""
     fields = fields_in(dataset)
-    if not fields:
-        raise ValueError(f"{name} must hold a variable of numbers, got {list(dataset.data_vars)}.")
-    widest = max(fields, key=lambda field: field.ndim)
-    if widest.ndim > 1:
+    widest = max(fields, key=lambda field: field.ndim, default=None)
+    if widest is not None and widest.ndim > 1:
         dim = steps_of_table(widest)[0]
-        dataset = dataset[[field.name for field in fields if dim in field.dims]]
+        names = [field.name for field in fields if dim in field.dims]
+    else:
+        names = [key for key, each in dataset.items() if each.ndim]
+    if not names:
+        raise ValueError(f"{name} must hold a variable along time, got {list(dataset.data_vars)}.")
+    dataset = dataset[names]
     return dataset.assign({key: decoded(each, f"{name}[{key!r}]") for key, each in dataset.items()})
 
 

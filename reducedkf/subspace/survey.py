@@ -85,6 +85,6 @@ def _add(found: Survey, block: np.ndarray, columns: slice, dated: np.ndarray) ->
 def _refuse(fill: float | None, what: str) -> None:
     if fill is not None:
         raise ValueError(
-            f"{what} hold {fill:g}, which looks like an undecoded fill value. Replace it with NaN "
-            "or mask it, or open the file with mask_and_scale=True."
+            f"{what} hold {fill:.7g}, which looks like an undecoded fill value. Replace it with "
+            "NaN or mask it, or open the file with mask_and_scale=True."
         )

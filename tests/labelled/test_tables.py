@@ -225,3 +225,8 @@ def test_a_square_array_finds_its_steps_as_snapshots_do(zs):
 def test_a_station_files_other_variables_are_no_readings():
     positions = {"lat": ("buoy", [1.0, 2, 3]), "owner": ("buoy", list("abc"))}
     assert_allclose(means(xr.Dataset({"sst": array(ZS).T, **positions})), means(ZS))
+
+
+def test_a_datasets_sensors_may_have_any_names_and_stand_beside_a_scalar():
+    sensors = {name: ("time", column) for name, column in zip("tuv", ZS.T, strict=True)}
+    assert_allclose(means(xr.Dataset(sensors | {"crs": 0})), means(ZS))

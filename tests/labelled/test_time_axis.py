@@ -124,3 +124,8 @@ def test_a_frames_dates_stay_out_of_the_state(frame):
     assert_allclose(subspace.spectrum[:2], SPECTRUM)
     with pytest.raises(ValueError, match=r"snapshots must hold numbers.*'site'"):
         Subspace.from_snapshots(frame(columns | {"site": ["Oban"] * 12}), 2)
+
+
+def test_a_frames_numbers_may_be_stored_as_text():
+    subspace = Subspace.from_snapshots(pd.DataFrame(VALUES.reshape(12, -1)).astype(str), 2)
+    assert_allclose(subspace.spectrum[:2], SPECTRUM)

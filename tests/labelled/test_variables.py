@@ -189,3 +189,17 @@ def test_a_kernel_does_not_tear_a_region_at_the_date_line():
     torn = past.assign_coords(lon=[178, 179, -180, -179, -178])
     lengths = [fit_kernel(each, kernel="matern12").length_scale for each in (past, torn)]
     assert_allclose(*lengths)
+
+
+def test_variables_on_one_grid_share_its_order():
+    sst = two_grids().sst
+    past = xr.Dataset({"sst": sst, "air": (sst**2).transpose("lon", "time", "lat")})
+    grid = Subspace.from_snapshots(past, 2).grid
+    assert grid.shape == (2, 2, 3)
+    assert_array_equal(grid.sensors([[1, 20]], variable="air").indices, [8])
+
+
+def test_t_is_a_variable_unless_it_counts_the_time():
+    past = two_grids()[["sst"]]
+    for t, names in (np.sin(np.arange(10)), ["sst", "t"]), (np.arange(10), ["sst"]):
+        assert list(Subspace.from_snapshots(past.assign(t=("time", t)), 2).grid.variables) == names
