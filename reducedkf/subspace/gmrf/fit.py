@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Variable
@@ -323,6 +322,8 @@ def _damp_lakes(elements: Elements, anomalies: np.ndarray, gamma: float) -> Elem
     The mean over a closed piece has variance 1 / (gamma * its mass), whatever kappa is. Left
     alone, a pond would get many times the variance of its data, and lead the basis.
     """
+    from scipy.sparse.csgraph import connected_components  # late, to keep `import reducedkf` quick
+
     _, piece = connected_components(elements.difference.T @ elements.difference, directed=False)
     variances = np.einsum("ij,ij->j", anomalies, anomalies) / (len(anomalies) - 1)
     floor = 1e-6 * variances.mean()

@@ -20,7 +20,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import minimize_scalar
 
 from reducedkf.linalg.sparse import SparseCholesky
 from reducedkf.subspace.gmrf.elements import Elements
@@ -102,6 +101,8 @@ class Likelihood:
 
     def best_constants(self, extent: float) -> tuple[float, float]:
         """The likeliest gamma and constant kappa, on a mesh whose longest side is `extent`."""
+        from scipy.optimize import minimize_scalar  # late, to keep `import reducedkf` quick
+
         nodes, axes = self.elements.points.shape
         # Outside these bounds on rho, the field no longer changes in kind.
         least = float(self.elements.mass.min()) ** (2 / axes) / 1000

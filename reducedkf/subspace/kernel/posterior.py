@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize
 
 from reducedkf.linalg.checks import positive_number, require_choice
 from reducedkf.progress import progress_bar
@@ -49,6 +48,8 @@ class KernelPosterior:
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, its gradient, and the logarithms of the three parameters."""
+        from scipy.optimize import brentq  # late, to keep `import reducedkf` quick
+
         logdet, squares = self.likelihood(*point)
 
         def logs(s: float) -> np.ndarray:
@@ -119,6 +120,8 @@ def _descend(
     evaluate: Callable[..., Any], start: np.ndarray, bounds: np.ndarray, most_steps: int
 ) -> tuple[np.ndarray, int, bool]:
     """One run of L-BFGS: where it ended, in how many steps, and whether that is a minimum."""
+    from scipy.optimize import minimize  # late, to keep `import reducedkf` quick
+
     offset = evaluate(*start)[0]  # so that the stopping rule does not depend on the units
     result = minimize(
         lambda point: (evaluate(*point)[0] - offset, evaluate(*point)[1]),
