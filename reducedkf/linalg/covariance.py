@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import StructuredMatrix
 from reducedkf.pickles import Lean
+
+
+class LowRankParts(NamedTuple):
+    """The covariance ``multiplier * (factor @ factor.T + diag(diagonal))``."""
+
+    factor: np.ndarray
+    diagonal: np.ndarray
+    multiplier: float = 1.0
 
 
 class Covariance(Shared, StructuredMatrix, Lean):
@@ -190,6 +198,10 @@ class Covariance(Shared, StructuredMatrix, Lean):
 
     def __iadd__(self, other: Any) -> Any:
         return self + other
+
+    def _low_rank_parts(self) -> LowRankParts | None:
+        """The parts of C, if it is stored as a few directions plus a diagonal."""
+        return None
 
     def _require_inverse(self) -> None:
         if self.singular:
@@ -385,6 +397,10 @@ class ScaledCovariance(Covariance):
 
     def scaled(self, factor: float) -> Covariance:
         return self._base.scaled(self._factor * scale_factor(factor))
+
+    def _low_rank_parts(self) -> LowRankParts | None:
+        parts = self._base._low_rank_parts()
+        return parts and parts._replace(multiplier=self._factor * parts.multiplier)
 
 
 def scale_factor(factor: float) -> float:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only, real_array, require_finite
 from reducedkf.linalg.conversion import as_diagonal
-from reducedkf.linalg.covariance import Covariance, DenseCovariance
+from reducedkf.linalg.covariance import Covariance, DenseCovariance, LowRankParts
 from reducedkf.linalg.factor import lower_root, row_squares
 
 
@@ -97,3 +97,6 @@ class LowRankPlusDiagonal(Covariance):
 
     def subset(self, indices: np.ndarray) -> Covariance:
         return LowRankPlusDiagonal(self.factor[indices], self._diagonal.diagonal()[indices])
+
+    def _low_rank_parts(self) -> LowRankParts:
+        return LowRankParts(self.factor, self._diagonal.diagonal())

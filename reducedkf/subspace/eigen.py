@@ -14,6 +14,7 @@ from reducedkf.linalg.factor import EPS
 from reducedkf.linalg.operators import Operator, as_operator
 from reducedkf.subspace.components import Components, Wanted, with_fixed_signs
 from reducedkf.subspace.krylov import Eigenpairs, dense_eigenpairs, leading_eigenpairs
+from reducedkf.subspace.low_rank import low_rank_eigenpairs
 from reducedkf.warn import warn
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -59,6 +60,10 @@ def leading_components(value: Any, wanted: Wanted) -> tuple[Components, np.ndarr
         values, vectors = _largest_variances(variances, wanted)
     elif size <= max(_DENSE_SIDE, 4 * (wanted.rank or 0)):
         values, vectors = _dense(covariance, wanted, total)
+    elif (parts := covariance._low_rank_parts()) and (
+        found := low_rank_eigenpairs(parts, wanted, total, _TOLERANCE)
+    ):
+        values, vectors = _resolved(found)
     elif wanted.rank is None:
         values, vectors = _by_energy(covariance, wanted, total)
     else:

@@ -51,6 +51,7 @@ class JointFit(Fit):
     # Those of a single kernel would look for its one matrix.
     restrict = Fit.restrict
     subset = Fit.subset
+    _low_rank_parts = Fit._low_rank_parts
 
     def _blocks(self) -> Iterator[tuple[Fit, np.ndarray]]:
         return ((self.variables[str(name)], entries) for name, _, entries in self.grid._variables)

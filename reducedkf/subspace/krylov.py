@@ -25,6 +25,16 @@ def dense_eigenpairs(matrix: np.ndarray) -> Eigenpairs:
     return Eigenpairs(values[::-1], vectors[:, ::-1])
 
 
+def block_width(count: int, most: int) -> int:
+    """How many vectors to iterate on for `count` eigenpairs. The spare ones speed up the last."""
+    return min(most, count + max(10, count // 4))
+
+
+def allowed_residuals(values: np.ndarray, tolerance: float, precision: float = EPS) -> np.ndarray:
+    """The length of C x - value x up to which each pair has converged."""
+    return tolerance * np.abs(values) + 100 * precision * np.abs(values).max()
+
+
 def leading_eigenpairs(
     apply: Callable[[np.ndarray], np.ndarray],
     size: int,
@@ -40,7 +50,7 @@ def leading_eigenpairs(
     Blocks find the repeated eigenvalues of periodic domains, which a
     single vector can miss, and make the most of each pass over data on disk.
     """
-    width = min(size, count + max(10, count // 4))
+    width = block_width(count, size)
     widest = max(3 * width, min(10 * width, _ROOMY // size))
     space = _orthonormal(np.random.default_rng(0).standard_normal((size, width)))
     images = apply(space)
@@ -51,8 +61,7 @@ def leading_eigenpairs(
         vectors = space @ mix
         residuals = images @ mix
         residuals -= vectors * values
-        allowed = tolerance * np.abs(values) + 100 * precision * np.abs(values).max()
-        unsettled = row_squares(residuals.T) > allowed**2
+        unsettled = row_squares(residuals.T) > allowed_residuals(values, tolerance, precision) ** 2
         converged = space.shape[1] == size or not unsettled[:count].any()
         if converged or products == most_products:
             break

@@ -18,6 +18,7 @@ Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # How many square arrays it takes at once to build a kernel's matrix and factorise it.
 _WORK_ARRAYS = 4
+_STRIP_ENTRIES = 2**14
 _CHEAP_WAYS = "Give fit_kernel fewer landmarks= than that, or use fit_gmrf, which is sparse."
 
 
@@ -63,7 +64,7 @@ def exact_covariance(
     """D (correlation + ratio I) D, for points in units of the length and D = diag(deviations)."""
     size = len(points)
     require_memory((size, size), "The exact kernel", _CHEAP_WAYS, peak=_WORK_ARRAYS * size**2)
-    matrix = kernel(distances(points, points))[0] + ratio * np.eye(len(points))
+    matrix = _correlations(kernel, points, points) + ratio * np.eye(len(points))
     return DenseCovariance(np.outer(deviations, deviations) * matrix)
 
 
@@ -77,16 +78,27 @@ def landmark_covariance(
     peak = count * max(_WORK_ARRAYS * count, len(points))
     require_memory((count, count), "The landmarks' kernel", _CHEAP_WAYS, peak=peak)
     landmarks = points[_far_apart(points, count)]
-    values, vectors, _ = dense_eigenpairs(kernel(distances(landmarks, landmarks))[0])
+    values, vectors, _ = dense_eigenpairs(_correlations(kernel, landmarks, landmarks))
     kept = values > 1e-12 * values[0]
     whitener = vectors[:, kept] / np.sqrt(values[kept])
     factor = np.empty((len(points), whitener.shape[1]))
+    explained = np.empty(len(points))
     for rows in row_blocks(len(points), count):
-        np.matmul(kernel(distances(points[rows], landmarks))[0], whitener, out=factor[rows])
-    explained = np.minimum(row_squares(factor), 1.0)
-    factor *= deviations[:, None]
+        np.matmul(_correlations(kernel, points[rows], landmarks), whitener, out=factor[rows])
+        explained[rows] = np.minimum(row_squares(factor[rows]), 1.0)
+        factor[rows] *= deviations[rows, None]
     rest = deviations**2 * (1 - explained + ratio)
     return LowRankPlusDiagonal(read_only(factor), rest), float(explained.mean())
+
+
+def _correlations(kernel: Kernel, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Those between two sets of points, by strips whose work arrays stay in the nearest cache."""
+    result, columns = np.empty((len(first), len(second))), np.asfortranarray(second)
+    height = max(_STRIP_ENTRIES // len(second), 1)
+    for start in range(0, len(first), height):
+        rows = slice(start, start + height)
+        result[rows] = kernel(distances(first[rows], columns))[0]
+    return result
 
 
 def _far_apart(points: np.ndarray, count: int) -> list[int]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Variable
 from reducedkf.linalg.checks import positive_number, require_choice, whole_number
-from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.covariance import Covariance, LowRankParts
 from reducedkf.subspace.fit import Fit
 from reducedkf.subspace.joint import JointFit, fit_each
 from reducedkf.subspace.kernel.correlations import KERNELS, exact_covariance, landmark_covariance
@@ -119,6 +119,9 @@ class KernelFit(Fit):
 
     def subset(self, indices: np.ndarray) -> Covariance:
         return self._matrix.subset(indices)
+
+    def _low_rank_parts(self) -> LowRankParts | None:
+        return self._matrix._low_rank_parts()
 
 
 class JointKernelFit(JointFit, KernelFit):
