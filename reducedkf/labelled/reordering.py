@@ -6,7 +6,6 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from reducedkf.labelled.conventions import in_degrees, role_of, wraps
 from reducedkf.labelled.labels import Coordinate, Labels, labels_of
@@ -89,6 +88,8 @@ def _matched(
     key: list[str], ours: dict[str, Coordinate], theirs: dict[str, Coordinate]
 ) -> np.ndarray | None:
     """For each of our cells the one of theirs with the same coordinates, if all have one."""
+    from scipy.spatial import KDTree  # late, to keep `import reducedkf` quick
+
     columns = [_comparable(name, ours[name], theirs[name]) for name in key]
     wanted, given = (np.column_stack(side) for side in zip(*columns, strict=True))
     if not len(given) or not (np.isfinite(wanted).all() and np.isfinite(given).all()):

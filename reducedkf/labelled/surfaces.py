@@ -1,7 +1,6 @@
 """Finding positions among cells that follow no axes: a curvilinear grid, or scattered points."""
 
 import numpy as np
-from scipy.spatial import Delaunay, KDTree, QhullError
 
 from reducedkf.labelled.axes import Around, Nearby
 from reducedkf.labelled.longitudes import nearest_turn
@@ -27,6 +26,8 @@ class Surface:
     def __init__(
         self, names: list[str], points: np.ndarray, used: np.ndarray, sphere: bool
     ) -> None:
+        from scipy.spatial import KDTree  # late, to keep `import reducedkf` quick
+
         self._sphere, self._shape = sphere, used.shape
         self._points = points.reshape(used.size, -1)
         known = np.isfinite(self._points).all(axis=1)
@@ -119,6 +120,8 @@ class Surface:
 
     def _triangle_round(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The corners of the Delaunay triangle that holds a position, and their shares of it."""
+        from scipy.spatial import Delaunay, QhullError  # late, to keep `import reducedkf` quick
+
         place = self._laid_out(position[None])[0]
         for count in _PATCHES:
             cells = self._nearest(place, count)[1]
