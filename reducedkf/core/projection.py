@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.propagate import Images, Propagated, in_blocks
+from reducedkf.core.propagate import Images, Propagated, in_blocks, stated_coordinates
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
 from reducedkf.linalg.factor import (
     EPS,
@@ -83,6 +83,10 @@ def split_images(
     This is all of a forecast's O(d r^2) work. An `extra` column joins the images, and then all are
     whitened by `whitening`, as the basis already is.
     """
+    stated = stated_coordinates(images)
+    if stated is not None:
+        yield _split_stated(stated, basis, whitening, extra)
+        return
 
     def blocks(removed: np.ndarray | None = None) -> Blocks:
         pieces = in_blocks(images)
@@ -123,7 +127,8 @@ class PrecisionProjection:
         self._deviation = math.sqrt(uniform or 1.0)
         self._whitening = None if uniform else Q
         self._white = basis if uniform else Frame(Q.whiten(basis.vectors))
-        self._noise = self._in_basis(self._deviation * self._white.whitener.T)
+        # A root of Q's share of Psi^f.
+        self.noise = self._in_basis(self._deviation * self._white.whitener.T)
 
     def __call__(self, moved: Propagated) -> Forecast:
         mix, centre = moved.mix, self._centre
@@ -133,9 +138,14 @@ class PrecisionProjection:
         B1 = inside[:, : len(mix)].dot(mix)
         image = B1.dot(whitener.T)
         if centre is None:
-            return Forecast(moved, moved.mean, self._basis, image, self._noise, whitener.T)
+            return Forecast(moved, moved.mean, self._basis, image, self.noise, whitener.T)
         mean = centre + self._basis.expand(B1.dot(mean_of_u) - inside[:, -1])
-        return Forecast(moved, mean, self._basis, image, self._noise, whitener.T, mean_of_u)
+        return Forecast(moved, mean, self._basis, image, self.noise, whitener.T, mean_of_u)
+
+    def split_exactly(self, images: Images, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the images and (d, k) `extra` columns: B1, and a square matrix as good as B2."""
+        *_, (inside, root, _) = self._split(images, self._white, self._whitening, extra)
+        return self._in_basis(inside), root.T / self._deviation
 
     def _condition(
         self, images: Images, mix: np.ndarray, offset: np.ndarray | None
@@ -176,14 +186,14 @@ class CovarianceProjection:
         self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
     ) -> None:
         self._basis, self._centre, self._split = basis, centre, split
-        self._noise = Q.project(basis)
+        self.noise = Q.project(basis)
 
     def __call__(self, moved: Propagated) -> Forecast:
         return self._from_split(moved, next(self._split(moved.images, self._basis, None, None)))
 
     def _from_split(self, moved: Propagated, split: Split) -> Forecast:
         mean = moved.mean if self._centre is None else self._basis.nearest(moved.mean, self._centre)
-        return Forecast(moved, mean, self._basis, split.inside.dot(moved.mix), self._noise)
+        return Forecast(moved, mean, self._basis, split.inside.dot(moved.mix), self.noise)
 
 
 class ConfinedProjection(CovarianceProjection):
@@ -196,8 +206,13 @@ class ConfinedProjection(CovarianceProjection):
         self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
     ) -> None:
         super().__init__(basis, Q, centre, split)
-        self._noise_inside = squared_norm(basis.root.T.dot(self._noise))
+        self._noise_inside = squared_norm(basis.root.T.dot(self.noise))
         self._noise_outside = Q.trace() - self._noise_inside
+
+    @property
+    def noise_leaks(self) -> bool:
+        """Whether Q alone has enough outside the subspace to make a forecast fall back."""
+        return self._noise_outside > _LEAK_TOLERANCE * self._noise_inside
 
     def _from_split(self, moved: Propagated, split: Split) -> Forecast:
         forecast, mix = super()._from_split(moved, split), moved.mix
@@ -207,9 +222,12 @@ class ConfinedProjection(CovarianceProjection):
         return forecast
 
 
+OntoSubspace = PrecisionProjection | CovarianceProjection
+
+
 def projection_for(
     kind: str, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter
-) -> Projection:
+) -> OntoSubspace:
     """The "precision" or the "covariance" projection, prepared for Q."""
     # With nothing outside the subspace, the two are the same.
     if kind == "covariance" or basis.complete:
@@ -221,6 +239,23 @@ def _whitened(blocks: Blocks, Q: Covariance) -> Blocks:
     if isinstance(Q, DiagonalCovariance):
         return ((rows, Q.subset(rows).whiten(block)) for rows, block in blocks)
     return [(slice(None), Q.whiten(np.concatenate([block for _, block in blocks])))]
+
+
+def _split_stated(
+    inside: np.ndarray, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
+) -> Split:
+    """The exact split of images that lie in the subspace, with the coordinates `inside`.
+
+    What an `extra` column has outside it overlaps with no image, so it can be left out.
+    """
+    if whitening is not None:
+        inside = basis.change.dot(inside)
+    if extra is not None:
+        columns = extra.reshape(len(extra), -1)
+        white = columns if whitening is None else whitening.whiten(columns)
+        inside = np.column_stack([inside, basis.coordinates(white)])
+    count = inside.shape[1]
+    return Split(inside, np.zeros((count, count)), None)
 
 
 def _split_by_gram(blocks: Blocks, basis: Frame) -> Split:

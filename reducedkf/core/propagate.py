@@ -12,6 +12,7 @@ from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.linalg.factor import lower_root
 from reducedkf.linalg.frame import Frame, IdentityFrame
 from reducedkf.linalg.operators import Operator, blocks_of
+from reducedkf.linalg.projected import SubspaceMap
 
 Matrix = np.ndarray | Operator
 
@@ -106,6 +107,14 @@ def whole(images: Images) -> np.ndarray:
     if isinstance(basis, IdentityFrame):
         return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
     return matrix.dot(basis.vectors)
+
+
+def stated_coordinates(images: Images) -> np.ndarray | None:
+    """M with F V = V M, if the images are those of an F that was stated as this M."""
+    if not isinstance(images, Product) or not isinstance(images.matrix, Operator):
+        return None
+    F = images.matrix.matrix
+    return F.core if type(F) is SubspaceMap and F.frame is images.basis else None
 
 
 def in_blocks(images: Images) -> Iterable[tuple[slice, np.ndarray]]:

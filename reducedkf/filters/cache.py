@@ -14,8 +14,8 @@ from scipy import sparse
 from reducedkf.core.analysis import Readings, Sensors
 from reducedkf.core.dense import DenseNoise, NoProjection
 from reducedkf.core.ensemble import sign_reference
-from reducedkf.core.projection import Projection, Split, projection_for, split_images
-from reducedkf.core.propagate import Images, Matrix, Product, whole
+from reducedkf.core.projection import OntoSubspace, Split, projection_for, split_images
+from reducedkf.core.propagate import Images, Matrix, Product, stated_coordinates, whole
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.fingerprint import (
@@ -73,11 +73,12 @@ class Cache:
 
     def sensors(self, images: Images, readings: Readings) -> Sensors:
         """`Sensors.of`, done again only when H, R or the gaps change."""
-        HV = self._multiplied(images)
+        HV = self.multiplied(images)
         gaps = readings.present is None or fingerprint(readings.present)
         return self._sensors.get((Same(HV), Same(readings.noise), gaps), Sensors.of, HV, readings)
 
-    def _multiplied(self, images: Images) -> np.ndarray:
+    def multiplied(self, images: Images) -> np.ndarray:
+        """The images under H, as one array."""
         return whole(images)
 
 
@@ -103,15 +104,15 @@ class ReducedCache(Cache):
     def __init__(self, basis: Frame) -> None:
         super().__init__()
         self._basis = basis
-        self._projection, self._splits = Memo[Projection](), Memo[list[Split]]()
+        self._projection, self._splits = Memo[OntoSubspace](), Memo[list[Split]]()
         self._HV = Memo[np.ndarray]()
 
-    def projection(self, kind: str, Q: object, centre: np.ndarray | None) -> Projection:
+    def projection(self, kind: str, Q: object, centre: np.ndarray | None) -> OntoSubspace:
         """`projection_for` the user's Q."""
 
-        def prepare() -> Projection:
+        def prepare() -> OntoSubspace:
             covariance = as_covariance(Q, len(self._basis.vectors), "Q")
-            return projection_for(kind, self._basis, covariance, centre, self._split)
+            return projection_for(kind, self._basis, covariance, centre, self.split)
 
         return self._projection.get((kind, covariance_fingerprint(Q)), prepare)
 
@@ -120,19 +121,19 @@ class ReducedCache(Cache):
         """A fixed direction in coordinates that depends on the span alone."""
         return sign_reference(self._basis)
 
-    def _split(
+    def split(
         self, images: Images, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
     ) -> Iterator[Split]:
         """`split_images`, which for a constant F starts with the splits that it has made before."""
         known: list[Split] = []
-        if isinstance(images, Product) and extra is None:
+        if isinstance(images, Product) and extra is None and stated_coordinates(images) is None:
             known = self._splits.get((self._action(images), Same(basis)), list)
         yield from known
         for split in islice(split_images(images, basis, whitening, extra), len(known), None):
             known.append(split)
             yield split
 
-    def _multiplied(self, images: Images) -> np.ndarray:
+    def multiplied(self, images: Images) -> np.ndarray:
         if not isinstance(images, Product):
             return images
         return self._HV.get(self._action(images), whole, images)
@@ -143,10 +144,11 @@ class ReducedCache(Cache):
         An edit that leaves this product as it was, bit for bit, is below rounding for the whole
         subspace. So one product guards a result that took r, for any kind of matrix.
         """
-        return _Entries(product.matrix.dot(self._random_member))
+        return _Entries(product.matrix.dot(self.random_member))
 
     @cached_property
-    def _random_member(self) -> np.ndarray:
+    def random_member(self) -> np.ndarray:
+        """A fixed vector in the subspace, to which each of the basis's adds about as much."""
         lengths = np.linalg.norm(self._basis.root, axis=1)
         return self._basis.expand(random_weights(len(lengths)) / lengths)
 

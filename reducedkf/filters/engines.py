@@ -14,7 +14,7 @@ from reducedkf.core import analysis, dense
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.core.innovation import Innovation
-from reducedkf.core.projection import Projection
+from reducedkf.core.projection import OntoSubspace, Projection
 from reducedkf.core.propagate import Matrix, Propagated
 from reducedkf.filters.cache import Cache, DenseCache, ReducedCache
 from reducedkf.filters.compat.display import ArrayDisplay, LightDisplay, Shown
@@ -132,7 +132,7 @@ class ReducedEngine(Engine):
     def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
         return as_operator(H, None, size, name)
 
-    def projection(self, Q: CovarianceLike, size: int) -> Projection:
+    def projection(self, Q: CovarianceLike, size: int) -> OntoSubspace:
         return self.cache.projection(self._kind, Q, self._fixed_centre)
 
     def confined(self, state: Gaussian) -> Gaussian:

@@ -1,14 +1,15 @@
 """The d x d matrices of a reduced filter, stored as r x r ones."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.conversion import as_covariance
-from reducedkf.linalg.covariance import Covariance, scale_factor
-from reducedkf.linalg.factor import row_blocks, row_squares
+from reducedkf.linalg.covariance import Covariance, DiagonalCovariance, scale_factor
+from reducedkf.linalg.factor import row_blocks, row_squares, squared_norm
 from reducedkf.linalg.fingerprint import covariance_fingerprint
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
@@ -84,6 +85,39 @@ class ProjectedCovariance(MutableMatrix):
         return f"<ProjectedCovariance of shape {self.shape}, rank {len(self.frame.root)}>"
 
 
+class SubspaceCovariance(LowRankPlusDiagonal):
+    """The immutable covariance V A A' V'. A filter on the same frame needs the (r, r) A alone."""
+
+    def __init__(self, frame: Frame, core_root: np.ndarray) -> None:
+        self.frame, self.core_root = frame, core_root
+        self.shape = (len(frame.vectors),) * 2
+        self._diagonal = DiagonalCovariance(0.0, len(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"frame": self.frame, "core_root": self.core_root}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SubspaceCovariance.__init__(self, **state)
+
+    @cached_property
+    def factor(self) -> np.ndarray:  # type: ignore[override]
+        """V A, of shape (d, r)."""
+        return read_only(self.frame.expand(self.core_root))
+
+    @cached_property
+    def singular(self) -> bool:
+        return not self.frame.complete or self._dense.singular
+
+    def project(self, frame: Frame) -> np.ndarray:
+        return self.core_root if frame is self.frame else super().project(frame)
+
+    def trace(self) -> float:
+        return squared_norm(self.frame.root.T.dot(self.core_root))
+
+    def scaled(self, factor: float) -> "SubspaceCovariance":
+        return SubspaceCovariance(self.frame, math.sqrt(scale_factor(factor)) * self.core_root)
+
+
 class SubspaceMap(StructuredMatrix):
     """The matrix that acts on a frame's coordinates as the (r, r) `core` does: V core V^+."""
 
@@ -97,6 +131,9 @@ class SubspaceMap(StructuredMatrix):
     def apply_transposed(self, block: np.ndarray) -> np.ndarray:
         products = self.core.T.dot(self.frame.vectors.T.dot(block))
         return self.frame.expand(self.frame.solve_gram(products))
+
+    def scaled(self, factor: float) -> "SubspaceMap":
+        return SubspaceMap(self.frame, factor * self.core)
 
 
 class SubspaceColumns(StructuredMatrix):

@@ -12,16 +12,29 @@ from reducedkf.archive import read_archive, refusal, write_archive
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.grid_files import grid_from_arrays, grid_to_arrays
 from reducedkf.linalg.checks import read_only, real_array, require_finite, whole_number
+from reducedkf.linalg.conversion import as_covariance
+from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import lower_root, row_squares
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
+from reducedkf.linalg.operators import as_operator
+from reducedkf.linalg.projected import SubspaceCovariance, SubspaceMap
+from reducedkf.linalg.structured import StructuredMatrix
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.eigen import leading_components
 from reducedkf.subspace.lower_ranks import LowerRanks, ranks_to_record
 from reducedkf.subspace.pca import Sample, outside_variances, principal_components
 from reducedkf.subspace.snapshots import Snapshots
-from reducedkf.typing import CovarianceLike, FieldsLike, FilePath, MaybeNone, Pair, TimeAxis
+from reducedkf.typing import (
+    CovarianceLike,
+    FieldsLike,
+    FilePath,
+    MatrixLike,
+    MaybeNone,
+    Pair,
+    TimeAxis,
+)
 
 # Version 2 adds the grid of a Dataset. Other files stay at 1, so that older releases read them.
 _FORMAT_VERSION = 2
@@ -244,6 +257,54 @@ class Subspace(Shared, Versioned):
         notes = self._spectrum, self._total, outside, self.grid
         basis = self.basis[:, :rank].copy()
         return self._of(basis, self.mean, *notes, lower=lower, gaps=self._gaps)
+
+    def lift_dynamics(self, matrix: MatrixLike) -> StructuredMatrix:
+        """The F that moves the basis's coordinates as an r x r matrix does.
+
+        It takes ``basis @ a`` to ``basis @ matrix @ a``, and anything orthogonal to the basis to
+        zero. It is linear and knows nothing of `mean`, so let the state be the departure from that.
+
+        Parameters
+        ----------
+        matrix : number, (r, r) array or sparse matrix
+            The dynamics of the coordinates. It is copied.
+
+        Returns
+        -------
+        (d, d) matrix
+            ``basis @ matrix @ pinv(basis)``, held as r x r numbers beside the basis.
+
+        Examples
+        --------
+        >>> subspace = Subspace([[1.0, 0.0], [1.0, 0.0], [0.0, 2.0]])
+        >>> swap = subspace.lift_dynamics([[0.0, 1.0], [1.0, 0.0]])
+        >>> (swap @ np.array([1.0, 1.0, 0.0])).round(6)
+        array([0., 0., 2.])
+        """
+        frame, given = self._frame, as_operator(matrix, self.rank, self.rank, "matrix").toarray()
+        core = frame.change.dot(given).dot(frame.in_given_block(np.eye(self.rank)))
+        return SubspaceMap(frame, read_only(core))
+
+    def lift_covariance(self, covariance: CovarianceLike) -> Covariance:
+        """The Q or P of states whose coordinates in the basis have an r x r covariance.
+
+        Parameters
+        ----------
+        covariance : number, (r,) variances, (r, r) array or sparse matrix
+            It may be singular. It is copied.
+
+        Returns
+        -------
+        (d, d) covariance
+            ``basis @ covariance @ basis.T``, held as r x r numbers beside the basis.
+
+        Examples
+        --------
+        >>> Subspace([[1.0], [2.0]]).lift_covariance(4.0).diagonal()
+        array([ 4., 16.])
+        """
+        root = as_covariance(covariance, self.rank, "covariance").root
+        return SubspaceCovariance(self._frame, read_only(self._frame.change.dot(root)))
 
     def save(self, path: FilePath) -> None:
         """Write the subspace to an ``.npz`` file, atomically.
