@@ -268,4 +268,6 @@ def _alike(prior: Gaussian, posterior: Gaussian) -> bool:
     """Whether the two are equal up to rounding, as they are at a step without readings."""
     first, second = (row_squares(state.root) for state in (prior, posterior))
     same_spread = np.allclose(first, second, rtol=1e-12, atol=0)
-    return same_spread and np.allclose(prior.mean, posterior.mean, rtol=1e-12, atol=0)
+    # An entry near zero carries the rounding of the others, if a run was made in coordinates.
+    rounding = 1e-12 * np.abs(prior.mean).max()
+    return same_spread and np.allclose(prior.mean, posterior.mean, rtol=1e-12, atol=rounding)

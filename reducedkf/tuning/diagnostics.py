@@ -172,10 +172,10 @@ def diagnose(
     replay, splitter = Replay(zs, burn_in, us, update_args, step), Splitter()
     whole, inside, outside = (_Tally(len(replay), replay.burn_in) for _ in range(3))
     gross = GrossFaults(kf)
-    with muted(), undone_on_failure(kf, EDITABLE):
+    with muted(), undone_on_failure(kf, EDITABLE), replay.stand_in(kf) as stepped:
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
             before = np.array(kf.x, dtype=float)
-            for record in replay.advance(kf, k):
+            for record in replay.advance(stepped, k):
                 if not record.fresh:
                     continue
                 gross.add(record, before, kf.x, scored=k >= replay.burn_in)

@@ -1,12 +1,15 @@
 """A record of readings, to be played through one filter after another."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from reducedkf.filters.base import Filter, records_of
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
+from reducedkf.filters.kalman import ReducedKalmanFilter
+from reducedkf.filters.miniature import miniature_of
 from reducedkf.labelled.alignment import align_control
 from reducedkf.labelled.containers import is_pandas_frame
 from reducedkf.labelled.field_functions import is_field
@@ -59,6 +62,19 @@ class Replay:
 
     def __len__(self) -> int:
         return len(self._zs)
+
+    @contextmanager
+    def stand_in(self, kf: Filter) -> Iterator[Filter]:
+        """The filter to take through the steps: `kf`, or a miniature whose last state it gets."""
+        plain = self._step is None and self._us is None and not self._update_args
+        miniature = None
+        if plain and type(kf) is ReducedKalmanFilter:
+            miniature = miniature_of(kf, len(self))
+        if miniature is None:
+            yield kf
+            return
+        yield miniature.small
+        miniature.hand_back()
 
     def advance(self, kf: Filter, k: int) -> list[UpdateRecord]:
         """Take one of our filters through step k, and return the records of its updates."""

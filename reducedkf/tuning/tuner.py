@@ -234,7 +234,7 @@ def _trial(build: Callable[..., Any], replay: Replay, params: Params) -> Trial:
         score = replay.compiled_log_likelihood(kf)
         if score is not None and math.isfinite(score):
             return Trial(params, score)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), replay.stand_in(kf) as kf:
             for k in range(len(replay)):
                 try:
                     total += replay.log_likelihood(kf, k)

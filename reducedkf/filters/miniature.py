@@ -1,0 +1,148 @@
+"""Whole runs whose steps do not depend on d: a small filter takes them in a large one's place.
+
+It is an ordinary filter, on the problem of `core/small_problem.py`. So gaps, the gate, fading and
+the warnings need no code here.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.projection import ConfinedProjection
+from reducedkf.core.propagate import Product
+from reducedkf.core.small_problem import (
+    SmallProblem,
+    around_centre,
+    around_forecast,
+    keeps_subspace,
+)
+from reducedkf.filters.engines import ReducedEngine
+from reducedkf.filters.runs import Run
+from reducedkf.filters.snapshot import Part
+from reducedkf.linalg.factor import row_blocks
+from reducedkf.linalg.projected import ProjectedCovariance
+from reducedkf.linalg.sequence import MatrixSequence
+from reducedkf.subspace.subspace import Subspace
+from reducedkf.typing import PerStep, ReadingsLike
+
+if TYPE_CHECKING:
+    from reducedkf.filters.kalman import ReducedKalmanFilter
+
+# With fewer steps, or fewer entries in the basis, setting up costs more than it saves.
+_FEWEST_STEPS = 32
+_FEWEST_ENTRIES = 2**16
+# d must be this many times r and m, since the small filter's own step takes O(m r + r^3).
+_SHRINKAGE = 4
+
+
+class Miniature:
+    """A `small` filter that starts in the state of `kf`, which is left alone until `hand_back`."""
+
+    def __init__(self, kf: "ReducedKalmanFilter", problem: SmallProblem, H: np.ndarray) -> None:
+        self._kf, self._basis, self._extras = kf, kf._engine.basis, problem.extras
+        subspace = Subspace(np.eye(len(problem.x), kf.subspace.rank), problem.centre)
+        engine = ReducedEngine(subspace, problem.projection, kf.center)
+        shown = engine.display.show(Gaussian(problem.x, engine.basis, kf._estimate().root))
+        self.small = object.__new__(type(kf))
+        vars(self.small).update(vars(kf), _engine=engine, _origin=None, _shown=shown, P=shown.P)
+        vars(self.small).update(
+            subspace=subspace, projection=problem.projection, dim_x=subspace.dim
+        )
+        vars(self.small).update(x=problem.x, F=problem.F, Q=problem.Q, H=H)
+
+    def batch_filter(
+        self, zs: list[ReadingsLike], Rs: PerStep, update_first: bool, progress: bool
+    ) -> Run:
+        """The large filter's `batch_filter`."""
+        kf, small = self._kf, self.small
+        kf._engine.display.require_room_for_run(len(zs), kf.dim_x, histories=2)
+        run = small.batch_filter(zs, Rs=Rs, update_first=update_first, progress=progress)
+        means, predicted = self._expand(run[0]), self._expand(run[2])
+        covariances, predicted_covariances = self._lift_all(run[1]), self._lift_all(run[3])
+        last_run = replace(small._last_run, last_mean=means[-1].copy())
+        x = predicted[-1] if update_first else means[-1]
+        self._commit(x, {"prior": predicted[-1], "post": means[-1]}, _last_run=last_run)
+        shape = (len(zs), *kf.x.shape)
+        return means.reshape(shape), covariances, predicted.reshape(shape), predicted_covariances
+
+    def hand_back(self) -> None:
+        """Put the large filter into the state that the small one has reached."""
+        small = self.small
+        reached = {"prior": small.x_prior, "post": small.x_post}
+        # A stage that the small filter never came to still holds the large one's arrays.
+        stages = {
+            stage: self._expand(x)
+            for stage, x in reached.items()
+            if x is not getattr(self._kf, f"x_{stage}")
+        }
+        self._commit(self._expand(small.x), stages)
+
+    def _commit(self, x: np.ndarray, stages: dict[str, np.ndarray], **others: object) -> None:
+        kf, small = self._kf, self.small
+        others |= {name: part for name, part in vars(small).items() if isinstance(part, Part)}
+        if small._record.basis is small._engine.basis:
+            others["_record"] = small._record.replace(basis=self._basis)
+        for stage, mean in stages.items():
+            others[f"x_{stage}"] = kf._like_x(mean.copy())
+            others[f"P_{stage}"] = self._lift(getattr(small, f"P_{stage}"))
+        shown = kf._engine.display.show(Gaussian(x, self._basis, small.P.root))
+        kf._commit(None, x.copy(), shown, **others)
+
+    def _expand(self, small: np.ndarray) -> np.ndarray:
+        """V a + E t for a small state, or for each row of an array of them."""
+        V, E = self._basis.vectors, self._extras
+        rank, count = V.shape[1], E.shape[1]
+        states = np.empty((*small.shape[:-1], len(V)))
+        # By blocks, so that V and E act in one product and need no copy of V to do so.
+        for rows in row_blocks(len(V), rank):
+            columns = np.concatenate([V[rows], E[rows]], axis=1)
+            np.matmul(small[..., : rank + count], columns.T, out=states[..., rows])
+        return states
+
+    def _lift(self, P: ProjectedCovariance) -> ProjectedCovariance:
+        return ProjectedCovariance(self._basis, P.root)
+
+    def _lift_all(self, Ps: list[ProjectedCovariance]) -> MatrixSequence:
+        return MatrixSequence([self._lift(P) for P in Ps], (self._kf.dim_x,) * 2)
+
+
+def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
+    """A miniature for this many steps with constant matrices, if there is one and it pays."""
+    engine = kf._engine
+    if not isinstance(engine, ReducedEngine) or steps < _FEWEST_STEPS:
+        return None
+    size, rank = engine.basis.vectors.shape
+    if size * rank < _FEWEST_ENTRIES or size < _SHRINKAGE * (rank + 2):
+        return None
+    # The user's own code must see each step, and only steps can show that an operator is linear.
+    if {"predict", "update"} & vars(kf).keys():
+        return None
+    if isinstance(kf.F, LinearOperator) or isinstance(kf.H, LinearOperator):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            H = engine.observation(kf.H, size)
+            problem = _small_problem(kf, engine) if size >= _SHRINKAGE * H.shape[0] else None
+            if problem is None:
+                return None
+            HV = engine.cache.multiplied(Product(H, engine.basis))
+            seen = np.column_stack([HV, H.dot(problem.extras)])
+    except (TypeError, ValueError):  # the ordinary loop reports it, at the step that it concerns
+        return None
+    return Miniature(kf, problem, np.pad(seen, [(0, 0), (0, len(problem.x) - seen.shape[1])]))
+
+
+def _small_problem(kf: "ReducedKalmanFilter", engine: ReducedEngine) -> SmallProblem | None:
+    x, basis, cache = kf._estimate().mean, engine.basis, engine.cache
+    F, projection = engine.transition(kf.F, len(x)), engine.projection(kf.Q, len(x))
+    kept = keeps_subspace(F, basis, cache.random_member)
+    # The small filter cannot tell at which step the warning of a fallback would be due.
+    may_warn = isinstance(projection, ConfinedProjection) and (projection.noise_leaks or not kept)
+    if may_warn and not kf._fell_back:
+        return None
+    if kf.center == "fixed":
+        return around_centre(x, F, basis, engine.subspace.mean, projection, cache.split)
+    return around_forecast(x, F, basis, projection.noise, cache.split) if kept else None
