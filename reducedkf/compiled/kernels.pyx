@@ -12,13 +12,15 @@ from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes
 import numpy as np
 
 from reducedkf.core import dense
-from reducedkf.linalg import definite
+from reducedkf.linalg import definite, factor
 
 include "algebra.pxi"
 include "checks.pxi"
 include "steps.pxi"
 include "arrays.pxi"
 include "runs.pxi"
+include "reduced.pxi"
+include "sparse.pxi"
 
 # For each size, the bytes of the latest Q that was found to be a covariance.
 cdef dict sound_noise = {}

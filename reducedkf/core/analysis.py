@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from reducedkf import compiled
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation, WhitenedInnovation, normaliser
 from reducedkf.core.propagate import Images, Propagated, whole
@@ -16,6 +17,7 @@ from reducedkf.core.regression import joseph_root, regress, whiten_jointly
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import (
     EPS,
+    SMALL,
     log_determinant,
     lower_root,
     ridge,
@@ -62,6 +64,8 @@ class Sensors:
         if len(white) > 4 * white.shape[1] and not R.singular:
             self._frame = Frame(white)
             self.design = self._frame.root.T.dot(self._frame.change)
+        # The compiled update starts from this, so that a step takes no O(m r^2) product.
+        self.gram = self.design.T.dot(self.design) if white.shape[1] <= SMALL else None
 
     @classmethod
     def of(cls, images: Images, readings: Readings) -> "Sensors":
@@ -104,12 +108,9 @@ class RidgeInnovation(Shared, Innovation):
     def __init__(self, root: np.ndarray, sensors: Sensors, y: np.ndarray) -> None:
         self.y, self.sensors, self._root = y, sensors, root
         target, rest = sensors.reduce(y)
-        design = sensors.design.dot(root)
-        # The whitener is the W with Psi^a = A W'W A'.
-        self.weights, self._whitener = ridge(design, target)
-        misfit = squared_norm(target - design.dot(self.weights))
-        self._distance = rest + misfit + squared_norm(self.weights)
-        self._noise_distance = rest + squared_norm(target)
+        solution = _regress_readings(root, sensors, target)
+        self.weights, self._posterior_root, self._whitener, distance, noise_distance = solution
+        self._distance, self._noise_distance = rest + distance, rest + noise_distance
 
     def __getstate__(self) -> dict[str, Any]:
         return {"root": self._root, "images": self.sensors.images, "R": self.sensors.R, "y": self.y}
@@ -120,7 +121,7 @@ class RidgeInnovation(Shared, Innovation):
 
     def posterior_root(self) -> np.ndarray:
         """A root of Psi^a."""
-        return self._root.dot(self._whitener.T)
+        return self._posterior_root
 
     def gain(self) -> np.ndarray:
         return self.posterior_root().dot(self._weighted_image().T)
@@ -156,6 +157,19 @@ class RidgeInnovation(Shared, Innovation):
     def _weighted_image(self) -> np.ndarray:
         """R^-1 H V A W', of shape (m, r)."""
         return self.sensors.R.solve(self._image().dot(self._whitener.T))
+
+
+def _regress_readings(
+    root: np.ndarray, sensors: Sensors, target: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
+    """For sensors with unit noise: the weights; A W' and W, with Psi^a = A W'W A'; y'S^-1 y; y'y."""
+    design, kernels = sensors.design, compiled.kernels
+    if kernels and (solution := kernels.regress_readings(root, design, sensors.gram, target)):
+        return solution
+    seen = design.dot(root)
+    weights, whitener = ridge(seen, target)
+    distance = squared_norm(target - seen.dot(weights)) + squared_norm(weights)
+    return weights, root.dot(whitener.T), whitener, distance, squared_norm(target)
 
 
 def dense_innovation(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reducedkf import compiled
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.propagate import Images, Propagated, in_blocks, stated_coordinates
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
@@ -134,12 +135,12 @@ class PrecisionProjection:
         mix, centre = moved.mix, self._centre
         # The way to the centre goes through as one more column. Its part outside tells of u.
         offset = None if centre is None else centre - moved.mean
-        inside, whitener, mean_of_u = self._condition(moved.images, mix, offset)
-        B1 = inside[:, : len(mix)].dot(mix)
-        image = B1.dot(whitener.T)
-        if centre is None:
-            return Forecast(moved, moved.mean, self._basis, image, self.noise, whitener.T)
-        mean = centre + self._basis.expand(B1.dot(mean_of_u) - inside[:, -1])
+        inside, whitener, image, mean_of_u = self._condition(moved.images, mix, offset)
+        mean = moved.mean
+        if centre is not None and mean_of_u is not None:
+            shift = inside[:, :-1].dot(mix.dot(mean_of_u)) - inside[:, -1]
+            mean = centre + self._basis.expand(self._in_basis(shift))
+        image = self._in_basis(image)
         return Forecast(moved, mean, self._basis, image, self.noise, whitener.T, mean_of_u)
 
     def split_exactly(self, images: Images, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,29 +150,27 @@ class PrecisionProjection:
 
     def _condition(
         self, images: Images, mix: np.ndarray, offset: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The images' coordinates; W with W'W = (I + B2'B2)^-1; and the mean of u.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """The images' coordinates; W with W'W = (I + B2'B2)^-1; B1 W'; and the mean of u.
 
         B2'B2 comes from the first split that an error bound shows to be safe.
         """
-        count, mix = len(mix), mix / self._deviation
+        count, deviation = len(mix), self._deviation
         for inside, outside, lengths in self._split(images, self._white, self._whitening, offset):
             if lengths is None:
                 break
-            normal = mix.T.dot(outside[:count, :count]).dot(mix)
-            normal.ravel()[:: len(normal) + 1] += 1.0
-            root = cholesky(normal)
-            if root is None:
+            found = _condition_by_gram(inside, outside, lengths, mix, deviation)
+            if found is None:
                 continue
-            whitener = invert_lower(root)
-            if EPS * squared_norm((lengths[:count] * mix).dot(whitener.T)) < _GRAM_TOLERANCE:
-                if offset is None:
-                    return self._in_basis(inside), whitener, np.zeros(count)
-                overlap = outside[:count, count].dot(mix) / self._deviation
-                return self._in_basis(inside), whitener, whitener.dot(overlap).dot(whitener)
-        target = outside[count:].sum(axis=0) / self._deviation
-        mean_of_u, whitener = ridge(outside[:count].T.dot(mix), target)
-        return self._in_basis(inside), whitener, mean_of_u
+            whitener, image = found
+            if offset is None:
+                return inside, whitener, image, None
+            overlap = outside[:count, count].dot(mix / deviation) / deviation
+            return inside, whitener, image, whitener.dot(overlap).dot(whitener)
+        target = outside[count:].sum(axis=0) / deviation
+        mean_of_u, whitener = ridge(outside[:count].T.dot(mix / deviation), target)
+        image = inside[:, :count].dot(mix).dot(whitener.T)
+        return inside, whitener, image, None if offset is None else mean_of_u
 
     def _in_basis(self, white_coordinates: np.ndarray) -> np.ndarray:
         if self._whitening is None:
@@ -233,6 +232,26 @@ def projection_for(
     if kind == "covariance" or basis.complete:
         return CovarianceProjection(basis, Q, centre, split)
     return (ConfinedProjection if Q.singular else PrecisionProjection)(basis, Q, centre, split)
+
+
+def _condition_by_gram(
+    inside: np.ndarray, outside: np.ndarray, lengths: np.ndarray, mix: np.ndarray, deviation: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """W and B1 W' from a `Split`, or None if the rounding in its Gram matrix would show in them."""
+    limit, kernels = _GRAM_TOLERANCE / EPS, compiled.kernels
+    if kernels and (found := kernels.condition(inside, outside, lengths, mix, deviation, limit)):
+        return found
+    count, white_mix = len(mix), mix / deviation
+    normal = white_mix.T.dot(outside[:count, :count]).dot(white_mix)
+    normal.ravel()[:: len(normal) + 1] += 1.0
+    root = cholesky(normal)
+    if root is None:
+        return None
+    whitener = invert_lower(root)
+    narrowed = mix.dot(whitener.T)
+    if not squared_norm(lengths[:count] / deviation * narrowed) < limit:
+        return None
+    return whitener, inside[:, :count].dot(narrowed)
 
 
 def _whitened(blocks: Blocks, Q: Covariance) -> Blocks:

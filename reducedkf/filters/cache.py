@@ -5,7 +5,7 @@ No result depends on what a cache holds, so pickles and checkpoints leave the ca
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -35,15 +35,15 @@ class Memo(Generic[T]):
     """The latest result of a computation."""
 
     _key: object = None
-    _result: T
+    latest: T | None = None
 
     def get(self, key: object, build: Callable[..., T], *args: object) -> T:
         """``build(*args)``, or the stored result if that was built for an equal `key`."""
-        if key != self._key:
-            vars(self).clear()  # frees the old result before the new one is built
-            self._result = build(*args)
+        if self.latest is None or key != self._key:
+            self._key = self.latest = None  # frees the old result before the new one is built
+            self.latest = build(*args)
             self._key = key
-        return self._result
+        return self.latest
 
 
 class Checked(Generic[T]):
@@ -74,6 +74,14 @@ class Cache:
     def sensors(self, images: Images, readings: Readings) -> Sensors:
         """`Sensors.of`, done again only when H, R or the gaps change."""
         HV = self.multiplied(images)
+        latest = self._sensors.latest
+        if (
+            latest
+            and HV is latest.images
+            and readings.noise is latest.R
+            and readings.present is None
+        ):
+            return latest
         gaps = readings.present is None or fingerprint(readings.present)
         return self._sensors.get((Same(HV), Same(readings.noise), gaps), Sensors.of, HV, readings)
 
@@ -109,12 +117,12 @@ class ReducedCache(Cache):
 
     def projection(self, kind: str, Q: object, centre: np.ndarray | None) -> OntoSubspace:
         """`projection_for` the user's Q."""
+        key = kind, covariance_fingerprint(Q)
+        return self._projection.get(key, self._prepare_projection, kind, Q, centre)
 
-        def prepare() -> OntoSubspace:
-            covariance = as_covariance(Q, len(self._basis.vectors), "Q")
-            return projection_for(kind, self._basis, covariance, centre, self.split)
-
-        return self._projection.get((kind, covariance_fingerprint(Q)), prepare)
+    def _prepare_projection(self, kind: str, Q: object, centre: np.ndarray | None) -> OntoSubspace:
+        covariance = as_covariance(Q, len(self._basis.vectors), "Q")
+        return projection_for(kind, self._basis, covariance, centre, self.split)
 
     @cached_property
     def sign_reference(self) -> np.ndarray:
@@ -125,26 +133,28 @@ class ReducedCache(Cache):
         self, images: Images, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
     ) -> Iterator[Split]:
         """`split_images`, which for a constant F starts with the splits that it has made before."""
-        known: list[Split] = []
-        if isinstance(images, Product) and extra is None and stated_coordinates(images) is None:
-            known = self._splits.get((self._action(images), Same(basis)), list)
-        yield from known
-        for split in islice(split_images(images, basis, whitening, extra), len(known), None):
-            known.append(split)
-            yield split
+        if (
+            type(images) is not Product
+            or extra is not None
+            or stated_coordinates(images) is not None
+        ):
+            return split_images(images, basis, whitening, extra)
+        known = self._splits.get((self._action(images), basis), list)
+        return chain(known, _further_splits(known, images, basis, whitening))
 
     def multiplied(self, images: Images) -> np.ndarray:
         if not isinstance(images, Product):
             return images
         return self._HV.get(self._action(images), whole, images)
 
-    def _action(self, product: Product) -> "_Entries":
+    def _action(self, product: Product) -> "bytes | _Entries":
         """A key for what a matrix does on the subspace: its product with one random member.
 
         An edit that leaves this product as it was, bit for bit, is below rounding for the whole
         subspace. So one product guards a result that took r, for any kind of matrix.
         """
-        return _Entries(product.matrix.dot(self.random_member))
+        image = product.matrix.dot(self.random_member)
+        return image.tobytes() if len(image) < LARGE else _Entries(image)
 
     @cached_property
     def random_member(self) -> np.ndarray:
@@ -163,6 +173,15 @@ class _Entries:
         if not isinstance(other, _Entries) or self.array.shape != other.array.shape:
             return False
         return not np.count_nonzero(self.array != other.array)
+
+
+def _further_splits(
+    known: list[Split], images: Images, basis: Frame, whitening: Covariance | None
+) -> Iterator[Split]:
+    """The splits after those `known`, which each one joins."""
+    for split in islice(split_images(images, basis, whitening, None), len(known), None):
+        known.append(split)
+        yield split
 
 
 def _transition(F: Any, size: int, name: str) -> Matrix:

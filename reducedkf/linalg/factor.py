@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dpotrf, dtrtri
 
+from reducedkf import compiled
+
 EPS = float(np.finfo(float).eps)
 SMALL = 64
 # From this many rows on, it pays to work on a square matrix by blocks.
@@ -118,6 +120,8 @@ def qr_root(wide: np.ndarray) -> np.ndarray:
 
 def lower_root(*parts: np.ndarray) -> np.ndarray:
     """The (n, n) lower triangle L with L L' = the sum of A A' over the (n, k) `parts`."""
+    if compiled.kernels and (root := compiled.kernels.lower_root(parts)) is not None:
+        return root
     wide = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
     factors = safe_cholesky(wide.dot(wide.T)) if wide.shape[1] >= len(wide) else None
     return factors[0] if factors else qr_root(wide)

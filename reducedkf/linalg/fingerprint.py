@@ -47,6 +47,8 @@ def covariance_fingerprint(value: Any) -> Any:
     Its key is its diagonal and its product with a fixed random vector, scaled by the standard
     deviations. An edit that leaves both as they were, bit for bit, is below rounding.
     """
+    if type(value) is float:
+        return value
     if type(value) is not np.ndarray or value.size < LARGE or value.dtype.kind != "f":
         return fingerprint(value)
     if value.shape != (len(value), len(value)):

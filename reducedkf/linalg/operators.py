@@ -7,12 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from reducedkf import compiled
 from reducedkf.linalg.black_box import BlackBox
-from reducedkf.linalg.checks import all_finite, real_array, require_finite, require_real
+from reducedkf.linalg.checks import FLOAT, all_finite, real_array, require_finite, require_real
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
+
+_CSR = sparse.csr_matrix, sparse.csr_array
 
 
 class Operator:
@@ -23,7 +26,12 @@ class Operator:
 
     def dot(self, block: np.ndarray) -> np.ndarray:
         """The product with a finite (n,) or (n, k) block, as a new, finite array."""
-        if not isinstance(self.matrix, LinearOperator):
+        matrix = self.matrix
+        if type(matrix) in _CSR and compiled.kernels:
+            parts = matrix.data, matrix.indices, matrix.indptr
+            if (product := compiled.kernels.csr_product(*parts, block, *self.shape)) is not None:
+                return product
+        if not isinstance(matrix, LinearOperator):
             return self.evaluate(block)
         with np.errstate(all="ignore"):
             return self._finite(BlackBox(self.matrix, self.name).linear_product(block))
@@ -103,7 +111,9 @@ def as_operator(value: Any, rows: int | None, columns: int, name: str) -> Operat
     that the shape calls for.
     """
     shape = getattr(value, "shape", None)
-    if isinstance(value, MutableMatrix):
+    if type(value) in _CSR and value.data.dtype is FLOAT:  # the usual case, and a quick test
+        matrix = value
+    elif isinstance(value, MutableMatrix):
         matrix = value.contents()
     elif sparse.issparse(value) or isinstance(value, LinearOperator | StructuredMatrix):
         require_real(value, name)

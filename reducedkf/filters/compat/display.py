@@ -29,8 +29,12 @@ class Shown(Versioned):
 
     def __init__(self, P: Any, root: Any) -> None:
         self.P, self.root = P, root
-        small = type(P) is np.ndarray and P.size < LARGE
-        self.key = P.tobytes() if small else covariance_fingerprint(P)
+        if type(P) is ProjectedCovariance:  # an edit replaces its root, so it needs no key
+            self.key = None
+        elif type(P) is np.ndarray and P.size < LARGE:
+            self.key = P.tobytes()
+        else:
+            self.key = covariance_fingerprint(P)
 
     def copy(self) -> "Shown":
         """The same covariance, with a P that can be edited apart."""
@@ -115,9 +119,9 @@ class LightDisplay:
         return ProjectedCovariance(self._basis, source=P)
 
     def read(self, P: Any, last: Shown | None, size: int) -> Shown:
-        P = self.accept(P, size)
         if last is not None and P is last.P and P.root is last.root:
             return last
+        P = self.accept(P, size)
         return Shown(P, P.root)
 
     def show(self, state: Gaussian) -> Shown:
