@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present, read_readings
 from reducedkf.filters.miniature import miniature_of
-from reducedkf.filters.runs import Run, SmoothedRun, as_steps, run_filter, run_smoother
+from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
 from reducedkf.linalg.checks import whole_number
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
@@ -173,10 +174,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         """
         per_step = {"F": Fs, "Q": Qs, "H": Hs, "R": Rs, "B": Bs}
         constant = all(given is None for given in (Fs, Qs, Hs, Bs, us, saver))
-        if constant and self.subspace is not None and type(self) is ReducedKalmanFilter:
-            zs = as_steps(zs, "zs")
-            if miniature := miniature_of(self, len(zs)):
-                return miniature.batch_filter(zs, Rs, update_first, progress)
+        is_plain = constant and type(self) is ReducedKalmanFilter
+        if is_plain and (miniature := miniature_of(self, length_hint(zs))):
+            return miniature.batch_filter(zs, Rs, update_first, progress)
 
         # A subclass's own methods expect each step's matrices as arguments.
         def predict(u: ArrayLike | None = None) -> None:

@@ -4,6 +4,7 @@ It is an ordinary filter, on the problem of `core/small_problem.py`. So gaps, th
 the warnings need no code here.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -21,7 +22,7 @@ from reducedkf.core.small_problem import (
 )
 from reducedkf.filters.engines import ReducedEngine
 from reducedkf.filters.runs import Run
-from reducedkf.filters.snapshot import Part
+from reducedkf.labelled.alignment import axis_names
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.projected import ProjectedCovariance
 from reducedkf.linalg.sequence import MatrixSequence
@@ -52,20 +53,22 @@ class Miniature:
             subspace=subspace, projection=problem.projection, dim_x=subspace.dim
         )
         vars(self.small).update(x=problem.x, F=problem.F, Q=problem.Q, H=H)
+        self._start = dict(vars(self.small))
 
     def batch_filter(
-        self, zs: list[ReadingsLike], Rs: PerStep, update_first: bool, progress: bool
+        self, zs: Iterable[ReadingsLike], Rs: PerStep, update_first: bool, progress: bool
     ) -> Run:
         """The large filter's `batch_filter`."""
         kf, small = self._kf, self.small
-        kf._engine.display.require_room_for_run(len(zs), kf.dim_x, histories=2)
         run = small.batch_filter(zs, Rs=Rs, update_first=update_first, progress=progress)
+        count = len(run[0])
+        kf._engine.display.require_room_for_run(count, kf.dim_x, histories=2)
         means, predicted = self._expand(run[0]), self._expand(run[2])
         covariances, predicted_covariances = self._lift_all(run[1]), self._lift_all(run[3])
         last_run = replace(small._last_run, last_mean=means[-1].copy())
         x = predicted[-1] if update_first else means[-1]
         self._commit(x, {"prior": predicted[-1], "post": means[-1]}, _last_run=last_run)
-        shape = (len(zs), *kf.x.shape)
+        shape = (count, *kf.x.shape)
         return means.reshape(shape), covariances, predicted.reshape(shape), predicted_covariances
 
     def hand_back(self) -> None:
@@ -82,7 +85,10 @@ class Miniature:
 
     def _commit(self, x: np.ndarray, stages: dict[str, np.ndarray], **others: object) -> None:
         kf, small = self._kf, self.small
-        others |= {name: part for name, part in vars(small).items() if isinstance(part, Part)}
+        # All that the steps have set carries over, and then what has the state's size is replaced.
+        start = self._start
+        changed = {name: now for name, now in vars(small).items() if now is not start.get(name)}
+        others = {name: changed[name] for name in changed.keys() - {"x", "P", "_shown"}} | others
         if small._record.basis is small._engine.basis:
             others["_record"] = small._record.replace(basis=self._basis)
         for stage, mean in stages.items():
@@ -121,6 +127,8 @@ def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
     if {"predict", "update"} & vars(kf).keys():
         return None
     if isinstance(kf.F, LinearOperator) or isinstance(kf.H, LinearOperator):
+        return None
+    if axis_names(kf.H):  # the small H has no names to match the readings by
         return None
     try:
         with np.errstate(all="ignore"):
