@@ -16,7 +16,7 @@ cdef enum:
 def lower_root(tuple parts):
     """`factor.lower_root`."""
     cdef Numbers part = read(parts[0])
-    cdef int size = part.rows, columns = 0, i, j
+    cdef Py_ssize_t size = part.rows, columns = 0, i, j
     if not 0 < size <= LARGEST_RANK:
         return None
     cdef Factors factors = Factors.__new__(Factors, size, 0)
@@ -25,10 +25,7 @@ def lower_root(tuple parts):
             part = read(parts[i])
         if not part.is_matrix(size, part.columns) or part.columns > LARGEST_PRODUCT // (size * size):
             return None
-        product(
-            factors.U, factors.width, 1, 1, plain(part.data, part.columns),
-            flipped(part.data, part.columns), size, part.columns, size,
-        )
+        add_outer_product(factors.U, factors.width, part)
         columns += part.columns
     if columns < size or not factors.factorise() or not factors.is_safe():
         return None
@@ -50,8 +47,9 @@ def condition(inside, outside, lengths, mix, double deviation, double limit):
         return None
     cdef Factors factors = Factors.__new__(Factors, size, count * size)
     cdef double* narrowed = factors.spare
+    cdef Numbers spread = read(empty((size, size)))
     cdef double growth = 0
-    if not narrow(narrowed, factors, A, G, 1 / deviation):
+    if not narrow(narrowed, spread.data, factors, A, G, 1 / deviation):
         return None
     for i in range(count):
         growth += (scale.data[i] / deviation) ** 2 * squared_length(narrowed + i * size, size)
@@ -59,7 +57,7 @@ def condition(inside, outside, lengths, mix, double deviation, double limit):
         return None
     cdef Numbers image = read(empty((rank, size)))
     product(image.data, size, 0, 1, plain(M.data, width), plain(narrowed, size), rank, count, size)
-    return factors.whitener(), image.array
+    return spread.array.T, image.array
 
 
 def regress_readings(root, design, gram, target):
@@ -72,8 +70,9 @@ def regress_readings(root, design, gram, target):
         return None
     cdef Factors factors = Factors.__new__(Factors, size, 0)
     cdef Numbers posterior = read(empty((rank, size))), weights = read(empty(size))
+    cdef Numbers spread = read(empty((size, size)))
     cdef double growth = 0
-    if not narrow(posterior.data, factors, A, G, 1) or not factors.is_safe():
+    if not narrow(posterior.data, spread.data, factors, A, G, 1) or not factors.is_safe():
         return None
     for i in range(rank):
         growth += G.data[i * rank + i] * squared_length(posterior.data + i * size, size)
@@ -90,11 +89,13 @@ def regress_readings(root, design, gram, target):
     cdef double distance = squared_length(weights.data, size)
     for i in range(count):
         distance += (t.data[i] - dot(D.data + i * rank, shift, rank)) ** 2
-    return weights.array, posterior.array, factors.whitener(), distance, squared_length(t.data, count)
+    return weights.array, posterior.array, spread.array.T, distance, squared_length(t.data, count)
 
 
-cdef bint narrow(double* result, Factors factors, Numbers A, Numbers G, double scale) noexcept:
-    """Factorise I + scale^2 A'G A, and write A W'. Rows of G beyond those of A play no part."""
+cdef bint narrow(
+    double* result, double* spread, Factors factors, Numbers A, Numbers G, double scale
+) noexcept:
+    """Factorise I + scale^2 A'G A, and write A W' and W'. G may have further rows and columns."""
     cdef int count = A.rows, size = A.columns, width = factors.width, i
     cdef Factor root = plain(A.data, size)
     product(result, size, 0, scale, plain(G.data, G.rows), root, count, count, size)
@@ -103,8 +104,30 @@ cdef bint narrow(double* result, Factors factors, Numbers A, Numbers G, double s
         factors.U[i * width + i] += 1
     if not factors.factorise():
         return False
-    product(result, size, 0, 1, root, flipped(factors.W, width), count, size, size)
+    transpose(spread, factors.W, size, size, width)
+    product(result, size, 0, 1, root, plain(spread, size), count, size, size)
     return True
+
+
+cdef void add_outer_product(double* total, int width, Numbers A) noexcept:
+    """total += A A', for a square part of a matrix that is `width` wide."""
+    # BLAS is slow with a transposed right factor, so a part of moderate size is copied first.
+    cdef double copied[LARGEST_RANK * LARGEST_RANK]
+    cdef Factor right = flipped(A.data, A.columns)
+    if A.columns <= LARGEST_RANK:
+        transpose(copied, A.data, A.rows, A.columns, A.columns)
+        right = plain(copied, A.rows)
+    product(total, width, 1, 1, plain(A.data, A.columns), right, A.rows, A.columns, A.rows)
+
+
+cdef inline void transpose(
+    double* target, const double* source, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t width
+) noexcept nogil:
+    """Write the transpose of a (rows, columns) part of a matrix that is `width` wide."""
+    cdef Py_ssize_t i, j
+    for j in range(columns):
+        for i in range(rows):
+            target[j * rows + i] = source[i * width + j]
 
 
 @cython.final
@@ -160,22 +183,13 @@ cdef class Factors:
 
     cdef bint is_safe(self) noexcept:
         """The test of `factor.safe_cholesky`."""
-        cdef double inflation = 0, column
-        cdef Py_ssize_t i, j
-        for j in range(self.size):
-            column = 0
-            for i in range(j, self.size):
-                column += self.W[i * self.width + j] * self.W[i * self.width + j]
-            inflation += column * self.diagonal[j]
-        return inflation <= GRAM_CONDITION
-
-    cdef object whitener(self):
-        """W as an array."""
-        cdef Numbers W = read(empty((self.size, self.size)))
-        cdef int i
-        for i in range(self.size):
-            copy(W.data + i * self.size, self.W + i * self.width, self.size)
-        return W.array
+        cdef double squares[LARGEST_RANK]
+        cdef Py_ssize_t size = self.size, width = self.width, i, j
+        clear(squares, size)
+        for i in range(size):
+            for j in range(size):
+                squares[j] += self.W[i * width + j] * self.W[i * width + j]
+        return dot(squares, self.diagonal, size) <= GRAM_CONDITION
 
 
 cdef inline void eliminate(

@@ -1,30 +1,25 @@
-# The product of a sparse matrix with a vector, without the checks in Python that SciPy makes.
+# The product of a CSR matrix with a vector, without the checks in Python that SciPy makes.
+#
+# These take floats and 32-bit indices. Like SciPy, they trust the column indices.
 
 cdef object INDEX = np.dtype(np.intc)
 
 
-def csr_product(data, indices, pointers, vector, Py_ssize_t rows, Py_ssize_t columns):
-    """The product for a CSR matrix of floats with 32-bit indices, if every entry of it is finite."""
-    if data.dtype is not FLOAT or indices.dtype is not INDEX or pointers.dtype is not INDEX:
+def csr_product(matrix, vector):
+    """matrix @ vector, if every entry of that is finite."""
+    cdef SparseRows rows = read_sparse(matrix)
+    cdef Numbers x = read(vector)
+    if rows is None or x.axes != 1 or x.rows != rows.columns:
         return None
-    cdef Numbers values = read(data), x = read(vector)
-    if values.axes != 1 or x.axes != 1 or x.rows != columns:
-        return None
-    cdef const int* starts = read_indices(pointers, rows + 1)
-    cdef const int* places = read_indices(indices, values.rows)
-    if starts == NULL or places == NULL or starts[0] != 0:
-        return None
-    cdef Numbers result = read(empty(rows))
-    cdef const double* entries = values.data
-    cdef const double* source = x.data
+    cdef Numbers result = read(empty(rows.count))
     cdef Py_ssize_t row, at = 0, stop
     cdef double total
-    for row in range(rows):
-        stop, total = starts[row + 1], 0
-        if stop > values.rows:
+    for row in range(rows.count):
+        stop, total = rows.starts[row + 1], 0
+        if stop > rows.stored:
             return None
-        while at < stop:  # like SciPy, this trusts the column indices
-            total += entries[at] * source[places[at]]
+        while at < stop:
+            total += rows.entries[at] * x.data[rows.places[at]]
             at += 1
         if not isfinite(total):
             return None
@@ -32,9 +27,65 @@ def csr_product(data, indices, pointers, vector, Py_ssize_t rows, Py_ssize_t col
     return result.array
 
 
+def guarded_csr_product(matrix, vector, probe, bytes expected):
+    """`csr_product`, if that with `probe` has the `expected` bytes. One pass gives both."""
+    cdef SparseRows rows = read_sparse(matrix)
+    cdef Numbers x = read(vector), v = read(probe)
+    if rows is None or x.axes != 1 or v.axes != 1 or not x.rows == v.rows == rows.columns:
+        return None
+    if PyBytes_GET_SIZE(expected) != rows.count * sizeof(double):
+        return None
+    cdef const double* image = <const double*>PyBytes_AS_STRING(expected)
+    cdef Numbers result = read(empty(rows.count))
+    cdef Py_ssize_t row, at = 0, stop
+    cdef double total, guard
+    for row in range(rows.count):
+        stop, total, guard = rows.starts[row + 1], 0, 0
+        if stop > rows.stored:
+            return None
+        while at < stop:
+            total += rows.entries[at] * x.data[rows.places[at]]
+            guard += rows.entries[at] * v.data[rows.places[at]]
+            at += 1
+        if not (guard == image[row] and isfinite(total)):
+            return None
+        result.data[row] = total
+    return result.array
+
+
+@cython.final
+@cython.freelist(2)
+@cython.no_gc
+cdef class SparseRows:
+    """The three arrays of a CSR matrix, and their sizes."""
+
+    cdef object arrays
+    cdef Py_ssize_t count, columns, stored
+    cdef const double* entries
+    cdef const int* places
+    cdef const int* starts
+
+
+cdef SparseRows read_sparse(object matrix):
+    """A view of the matrix, or None if its arrays are of other kinds."""
+    data, indices, pointers = matrix.data, matrix.indices, matrix.indptr
+    if not (type(data) is type(indices) is type(pointers) is ndarray and data.dtype is FLOAT):
+        return None
+    cdef Numbers values = read(data)
+    cdef SparseRows rows = SparseRows.__new__(SparseRows)
+    rows.arrays, rows.entries, rows.stored = (values, indices, pointers), values.data, values.rows
+    rows.count, rows.columns = matrix.shape
+    rows.places = read_indices(indices, rows.stored)
+    rows.starts = read_indices(pointers, rows.count + 1)
+    usable = values.axes == 1 and rows.places != NULL and rows.starts != NULL
+    return rows if usable and rows.starts[0] == 0 else None
+
+
 cdef const int* read_indices(object array, Py_ssize_t count) except? NULL:
-    """The entries of an array of C ints, if it is flat and has `count` of them side by side."""
+    """The entries of an array, if it is flat and has `count` C ints side by side."""
     cdef Py_buffer view
+    if array.dtype is not INDEX:
+        return NULL
     PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
     cdef bint usable = view.ndim == 1 and view.shape[0] == count and view.strides[0] == sizeof(int)
     cdef const int* entries = <const int*>view.buf if usable else NULL

@@ -96,7 +96,7 @@ def update(
     if sensors.R.singular:
         return _update_exactly(prior, root, sensors, y)
     innovation = RidgeInnovation(root, sensors, y)
-    return prior.corrected(root.dot(innovation.weights), innovation.posterior_root()), innovation
+    return innovation.posterior(prior), innovation
 
 
 class RidgeInnovation(Shared, Innovation):
@@ -118,6 +118,10 @@ class RidgeInnovation(Shared, Innovation):
     def __setstate__(self, state: dict[str, Any]) -> None:
         sensors = Sensors(state["images"], state["R"])
         RidgeInnovation.__init__(self, state["root"], sensors, state["y"])
+
+    def posterior(self, prior: Gaussian) -> Gaussian:
+        """The estimate after the readings, from the one whose root this was given."""
+        return prior.corrected(self._root.dot(self.weights), self._posterior_root)
 
     def posterior_root(self) -> np.ndarray:
         """A root of Psi^a."""

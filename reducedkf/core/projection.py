@@ -127,9 +127,10 @@ class PrecisionProjection:
         # Whitening by a multiple of the identity is a factor that can wait for the r x r work.
         self._deviation = math.sqrt(uniform or 1.0)
         self._whitening = None if uniform else Q
-        self._white = basis if uniform else Frame(Q.whiten(basis.vectors))
+        # The frame in which images are split.
+        self.white = basis if uniform else Frame(Q.whiten(basis.vectors))
         # A root of Q's share of Psi^f.
-        self.noise = self._in_basis(self._deviation * self._white.whitener.T)
+        self.noise = self._in_basis(self._deviation * self.white.whitener.T)
 
     def __call__(self, moved: Propagated) -> Forecast:
         mix, centre = moved.mix, self._centre
@@ -143,9 +144,17 @@ class PrecisionProjection:
         image = self._in_basis(image)
         return Forecast(moved, mean, self._basis, image, self.noise, whitener.T, mean_of_u)
 
+    def prior_root(self, split: Split, mix: np.ndarray) -> np.ndarray | None:
+        """The root of the forecast's `prior()`, if this first split of the images is enough."""
+        inside, outside, lengths = split
+        if lengths is None:
+            return None
+        found = _condition_by_gram(inside, outside, lengths, mix, self._deviation)
+        return None if found is None else lower_root(self._in_basis(found[1]), self.noise)
+
     def split_exactly(self, images: Images, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the images and (d, k) `extra` columns: B1, and a square matrix as good as B2."""
-        *_, (inside, root, _) = self._split(images, self._white, self._whitening, extra)
+        *_, (inside, root, _) = self._split(images, self.white, self._whitening, extra)
         return self._in_basis(inside), root.T / self._deviation
 
     def _condition(
@@ -156,7 +165,7 @@ class PrecisionProjection:
         B2'B2 comes from the first split that an error bound shows to be safe.
         """
         count, deviation = len(mix), self._deviation
-        for inside, outside, lengths in self._split(images, self._white, self._whitening, offset):
+        for inside, outside, lengths in self._split(images, self.white, self._whitening, offset):
             if lengths is None:
                 break
             found = _condition_by_gram(inside, outside, lengths, mix, deviation)
@@ -175,7 +184,7 @@ class PrecisionProjection:
     def _in_basis(self, white_coordinates: np.ndarray) -> np.ndarray:
         if self._whitening is None:
             return white_coordinates
-        return self._white.in_given_block(white_coordinates)
+        return self.white.in_given_block(white_coordinates)
 
 
 class CovarianceProjection:
@@ -185,10 +194,14 @@ class CovarianceProjection:
         self, basis: Frame, Q: Covariance, centre: np.ndarray | None, split: Splitter = split_images
     ) -> None:
         self._basis, self._centre, self._split = basis, centre, split
-        self.noise = Q.project(basis)
+        self.white, self.noise = basis, Q.project(basis)
 
     def __call__(self, moved: Propagated) -> Forecast:
         return self._from_split(moved, next(self._split(moved.images, self._basis, None, None)))
+
+    def prior_root(self, split: Split, mix: np.ndarray) -> np.ndarray | None:
+        """The root of the forecast's `prior()`, from the first split of the images."""
+        return lower_root(split.inside.dot(mix), self.noise)
 
     def _from_split(self, moved: Propagated, split: Split) -> Forecast:
         mean = moved.mean if self._centre is None else self._basis.nearest(moved.mean, self._centre)
@@ -207,6 +220,9 @@ class ConfinedProjection(CovarianceProjection):
         super().__init__(basis, Q, centre, split)
         self._noise_inside = squared_norm(basis.root.T.dot(self.noise))
         self._noise_outside = Q.trace() - self._noise_inside
+
+    def prior_root(self, split: Split, mix: np.ndarray) -> None:
+        """None, since only a whole forecast says whether it fell back."""
 
     @property
     def noise_leaks(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from scipy import sparse
 
+from reducedkf import compiled
 from reducedkf.core.analysis import Readings, Sensors
 from reducedkf.core.dense import DenseNoise, NoProjection
 from reducedkf.core.ensemble import sign_reference
@@ -34,15 +35,15 @@ T = TypeVar("T")
 class Memo(Generic[T]):
     """The latest result of a computation."""
 
-    _key: object = None
+    key: Any = None
     latest: T | None = None
 
     def get(self, key: object, build: Callable[..., T], *args: object) -> T:
         """``build(*args)``, or the stored result if that was built for an equal `key`."""
-        if self.latest is None or key != self._key:
-            self._key = self.latest = None  # frees the old result before the new one is built
+        if self.latest is None or key != self.key:
+            self.key = self.latest = None  # frees the old result before the new one is built
             self.latest = build(*args)
-            self._key = key
+            self.key = key
         return self.latest
 
 
@@ -63,6 +64,10 @@ class Checked(Generic[T]):
             self._latest = matrix, size, matrix.tobytes(), result
         return result
 
+    def would_give(self, result: T, matrix: object, size: int) -> bool:
+        """Whether `get` has this result at hand for `matrix`."""
+        return self._memo.latest is result and self._memo.key == (self._key(matrix), size)
+
 
 class Cache:
     """What all filters keep: the checked R, and the work on H V and R together."""
@@ -74,14 +79,6 @@ class Cache:
     def sensors(self, images: Images, readings: Readings) -> Sensors:
         """`Sensors.of`, done again only when H, R or the gaps change."""
         HV = self.multiplied(images)
-        latest = self._sensors.latest
-        if (
-            latest
-            and HV is latest.images
-            and readings.noise is latest.R
-            and readings.present is None
-        ):
-            return latest
         gaps = readings.present is None or fingerprint(readings.present)
         return self._sensors.get((Same(HV), Same(readings.noise), gaps), Sensors.of, HV, readings)
 
@@ -133,11 +130,8 @@ class ReducedCache(Cache):
         self, images: Images, basis: Frame, whitening: Covariance | None, extra: np.ndarray | None
     ) -> Iterator[Split]:
         """`split_images`, which for a constant F starts with the splits that it has made before."""
-        if (
-            type(images) is not Product
-            or extra is not None
-            or stated_coordinates(images) is not None
-        ):
+        is_new = extra is not None or stated_coordinates(images) is not None
+        if is_new or not isinstance(images, Product):
             return split_images(images, basis, whitening, extra)
         known = self._splits.get((self._action(images), basis), list)
         return chain(known, _further_splits(known, images, basis, whitening))
@@ -146,6 +140,38 @@ class ReducedCache(Cache):
         if not isinstance(images, Product):
             return images
         return self._HV.get(self._action(images), whole, images)
+
+    def known_forecast(
+        self, F: object, Q: object, x: np.ndarray
+    ) -> tuple[np.ndarray, OntoSubspace, Split] | None:
+        """F x, the projection and the first split of F V, if a CSR F and Q are as they last were."""
+        projection, splits = self._projection.latest, self._splits.latest
+        if not (projection and splits):
+            return None
+        action, frame = self._splits.key
+        if frame is not projection.white or covariance_fingerprint(Q) != self._projection.key[1]:
+            return None
+        mean = self._product_if_unchanged(F, x, action)
+        return None if mean is None else (mean, projection, splits[0])
+
+    def known_sensors(
+        self, H: object, R: object, x: np.ndarray
+    ) -> tuple[np.ndarray, Sensors] | None:
+        """H x and all the sensors, if a CSR H and an R without labels are as they last were."""
+        sensors = self._sensors.latest
+        if not (sensors and sensors.images is self._HV.latest and type(R) in (float, np.ndarray)):
+            return None
+        predicted = self._product_if_unchanged(H, x, self._HV.key)
+        if predicted is None or not self.R.would_give(sensors.R, R, len(predicted)):
+            return None
+        return predicted, sensors
+
+    def _product_if_unchanged(
+        self, csr: object, x: np.ndarray, action: object
+    ) -> np.ndarray | None:
+        if type(action) is not bytes:
+            return None
+        return compiled.kernels.guarded_csr_product(csr, x, self.random_member, action)
 
     def _action(self, product: Product) -> "bytes | _Entries":
         """A key for what a matrix does on the subspace: its product with one random member.

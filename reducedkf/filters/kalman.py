@@ -14,7 +14,7 @@ from reducedkf.core.analysis import Readings, Update
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
-from reducedkf.filters import compiled_step
+from reducedkf.filters import compiled_step, repeated_step
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present, read_readings
@@ -108,6 +108,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         F, Q = self.F if F is None else F, self.Q if Q is None else Q
         if compiled_step.predict(self, F, Q, self.B if B is None else B, u, self._alpha_sq):
             return  # that serves small filters with no subspace
+        if u is None and self._alpha_sq == 1 and repeated_step.predict(self, F, Q):
+            return
         self._commit_forecast(self._forecast(self._estimate(), u, B, F, Q, self.alpha))
 
     def update(
@@ -125,7 +127,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         if z is None and compiled_step.skip(self):
             return None
         H, R = self.H if H is None else H, self.R if R is None else R
-        if compiled_step.update(self, z, H, R):
+        if compiled_step.update(self, z, H, R) or repeated_step.update(self, z, H, R):
             return None
         given = z
         z, R = self._by_label(z, H, R)

@@ -15,7 +15,7 @@ from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 
-_CSR = sparse.csr_matrix, sparse.csr_array
+CSR = sparse.csr_matrix, sparse.csr_array
 
 
 class Operator:
@@ -27,9 +27,9 @@ class Operator:
     def dot(self, block: np.ndarray) -> np.ndarray:
         """The product with a finite (n,) or (n, k) block, as a new, finite array."""
         matrix = self.matrix
-        if type(matrix) in _CSR and compiled.kernels:
-            parts = matrix.data, matrix.indices, matrix.indptr
-            if (product := compiled.kernels.csr_product(*parts, block, *self.shape)) is not None:
+        if type(matrix) in CSR and block.ndim == 1 and compiled.kernels:
+            product = compiled.kernels.csr_product(matrix, block)
+            if product is not None:
                 return product
         if not isinstance(matrix, LinearOperator):
             return self.evaluate(block)
@@ -111,7 +111,7 @@ def as_operator(value: Any, rows: int | None, columns: int, name: str) -> Operat
     that the shape calls for.
     """
     shape = getattr(value, "shape", None)
-    if type(value) in _CSR and value.data.dtype is FLOAT:  # the usual case, and a quick test
+    if type(value) in CSR and value.data.dtype is FLOAT:  # the usual case, and a quick test
         matrix = value
     elif isinstance(value, MutableMatrix):
         matrix = value.contents()
