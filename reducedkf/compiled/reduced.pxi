@@ -66,9 +66,11 @@ def regress_readings(root, design, gram, target):
     cdef int rank = A.rows, size = A.columns, count = D.rows, i
     if not (0 < min(rank, size, count) and max(rank, size) <= LARGEST_RANK):
         return None
+    if count > LARGEST_PRODUCT // rank:
+        return None
     if not (D.is_matrix(count, rank) and G.is_matrix(rank, rank) and t.is_vector(count)):
         return None
-    cdef Factors factors = Factors.__new__(Factors, size, 0)
+    cdef Factors factors = Factors.__new__(Factors, size, count)
     cdef Numbers posterior = read(empty((rank, size))), weights = read(empty(size))
     cdef Numbers spread = read(empty((size, size)))
     cdef double growth = 0
@@ -86,9 +88,10 @@ def regress_readings(root, design, gram, target):
     combine_rows(weights.data, white, factors.W, size, size, factors.width)
     for i in range(rank):
         shift[i] = dot(A.data + i * size, weights.data, size)
-    cdef double distance = squared_length(weights.data, size)
-    for i in range(count):
-        distance += (t.data[i] - dot(D.data + i * rank, shift, rank)) ** 2
+    cdef double* misfit = factors.spare
+    copy(misfit, t.data, count)
+    product(misfit, count, 1, -1, plain(shift, rank), flipped(D.data, rank), 1, rank, count)
+    cdef double distance = squared_length(misfit, count) + squared_length(weights.data, size)
     return weights.array, posterior.array, spread.array.T, distance, squared_length(t.data, count)
 
 

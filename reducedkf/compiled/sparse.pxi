@@ -37,15 +37,16 @@ def guarded_csr_product(matrix, vector, probe, bytes expected):
         return None
     cdef const double* image = <const double*>PyBytes_AS_STRING(expected)
     cdef Numbers result = read(empty(rows.count))
-    cdef Py_ssize_t row, at = 0, stop
-    cdef double total, guard
+    cdef Py_ssize_t row, at = 0, stop, place
+    cdef double total, guard, entry
     for row in range(rows.count):
         stop, total, guard = rows.starts[row + 1], 0, 0
         if stop > rows.stored:
             return None
         while at < stop:
-            total += rows.entries[at] * x.data[rows.places[at]]
-            guard += rows.entries[at] * v.data[rows.places[at]]
+            entry, place = rows.entries[at], rows.places[at]
+            total += entry * x.data[place]
+            guard += entry * v.data[place]
             at += 1
         if not (guard == image[row] and isfinite(total)):
             return None

@@ -4,6 +4,7 @@ The prior of the coordinates is N(0, A A'), and the residual is y = (H V) alpha 
 In the paper's symbols V is P_r, y is r_k, and A A' is the inverse of P_r' C^-1 P_r.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation, WhitenedInnovation, normaliser
 from reducedkf.core.propagate import Images, Propagated, whole
 from reducedkf.core.regression import joseph_root, regress, whiten_jointly
-from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
 from reducedkf.linalg.factor import (
     EPS,
     SMALL,
@@ -60,6 +61,8 @@ class Sensors:
     def __init__(self, images: np.ndarray, R: Covariance) -> None:
         self.images, self.R = images, R
         self.design = white = images if R.singular else R.whiten(images)
+        uniform = R.uniform if isinstance(R, DiagonalCovariance) else None
+        self._deviation = math.sqrt(uniform or 0.0)  # that of every sensor, if they share one
         self._frame = None
         if len(white) > 4 * white.shape[1] and not R.singular:
             self._frame = Frame(white)
@@ -74,7 +77,7 @@ class Sensors:
 
     def reduce(self, y: np.ndarray) -> tuple[np.ndarray, float]:
         """What the few sensors read, and the squared length of the rest of the whitened `y`."""
-        white = self.R.whiten(y[:, None])[:, 0]
+        white = y / self._deviation if self._deviation else self.R.whiten(y[:, None])[:, 0]
         if self._frame is None:
             return white, 0.0
         coordinates = self._frame.coordinates(white)

@@ -55,7 +55,8 @@ def update(kf: "Filter", z: object, H: object, R: object) -> bool:
     basis = kf._engine.basis
     innovation = RidgeInnovation(shown.root, sensors, z - predicted)
     posterior = innovation.posterior(Gaussian(x, basis, shown.root))
-    kf._commit_update(posterior, UpdateRecord(basis, z.copy(), None, innovation))
+    record = UpdateRecord(basis, z.copy(), None, innovation)
+    kf._commit_record(record, posterior.mean, kf._engine.display.show(posterior))
     return True
 
 

@@ -7,6 +7,7 @@ import math
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from reducedkf.labelled.containers import gaps_as_nan
 from reducedkf.labelled.fill_values import (
@@ -43,6 +44,8 @@ def is_ordinary(z: np.ndarray) -> bool:
 
 def may_hold_fill(z: np.ndarray) -> bool:
     """Whether flat readings, with gaps or not, include a usual fill value."""
+    if 0 < len(z) <= _FEW and ddot(z, z) < SMALLEST_FILL_SIZE**2:
+        return False
     if len(z) > _FEW:
         z = np.array([np.fmin.reduce(z), np.fmax.reduce(z)])
     if is_ordinary(z):

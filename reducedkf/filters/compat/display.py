@@ -125,7 +125,8 @@ class LightDisplay:
         return Shown(P, P.root)
 
     def show(self, state: Gaussian) -> Shown:
-        return Shown(ProjectedCovariance(state.basis, state.root), state.root)
+        root = state.root
+        return Shown(ProjectedCovariance(state.basis, root), root)
 
     def lift(self, core: np.ndarray) -> SubspaceMap:
         return SubspaceMap(self._basis, core)
