@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from reducedkf.core.gaussian import Gaussian
@@ -40,7 +41,10 @@ _SHRINKAGE = 4
 
 
 class Miniature:
-    """A `small` filter that starts in the state of `kf`, which is left alone until `hand_back`."""
+    """A `small` filter that starts in the state of `kf`, which is left alone until `hand_back`.
+
+    `H` is what the sensors make of the basis and of the problem's extras.
+    """
 
     def __init__(self, kf: "ReducedKalmanFilter", problem: SmallProblem, H: np.ndarray) -> None:
         self._kf, self._basis, self._extras = kf, kf._engine.basis, problem.extras
@@ -52,7 +56,10 @@ class Miniature:
         vars(self.small).update(
             subspace=subspace, projection=problem.projection, dim_x=subspace.dim
         )
-        vars(self.small).update(x=problem.x, F=problem.F, Q=problem.Q, H=H)
+        F, H = problem.F, np.pad(H, [(0, 0), (0, len(problem.x) - H.shape[1])])
+        if problem.centre is None:  # in this form they take the short cut of `repeated_step`
+            F, H = sparse.csr_matrix(F), sparse.csr_matrix(H)
+        vars(self.small).update(x=problem.x, F=F, Q=problem.Q, H=H)
         self._start = dict(vars(self.small))
 
     def batch_filter(
@@ -140,7 +147,7 @@ def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
             seen = np.column_stack([HV, H.dot(problem.extras)])
     except (TypeError, ValueError):  # the ordinary loop reports it, at the step that it concerns
         return None
-    return Miniature(kf, problem, np.pad(seen, [(0, 0), (0, len(problem.x) - seen.shape[1])]))
+    return Miniature(kf, problem, seen)
 
 
 def _small_problem(kf: "ReducedKalmanFilter", engine: ReducedEngine) -> SmallProblem | None:

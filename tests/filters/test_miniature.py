@@ -218,3 +218,38 @@ def test_a_checkpoint_between_two_runs_resumes_to_the_bit(tmp_path):
     kf.save_checkpoint(tmp_path / "run.npz")
     resumed.load_checkpoint(tmp_path / "run.npz")
     assert np.array_equal(kf.batch_filter(p.zs)[0], resumed.batch_filter(p.zs)[0])
+
+
+@pytest.mark.parametrize("fault", ["x unset", "offset", "fill value"])
+def test_the_warnings_are_those_of_single_steps(sizes, fault):
+    p = problem("decay")
+    snapshots = 100 + np.random.default_rng(0).normal(size=(20, R)) @ p.basis.T
+    subspace = Subspace.from_snapshots(snapshots, R)
+    zs = np.tile(p.zs, (5, 1)) + p.H @ subspace.mean
+    zs[60:] += 300 * (fault == "offset")
+    if fault == "fill value":
+        zs[60, 0] = -9999.0
+    messages = []
+    for run in (ReducedKalmanFilter.batch_filter, stepped):
+        kf = ReducedKalmanFilter(D, M, subspace=subspace)
+        kf.H = p.H
+        if fault != "x unset":
+            kf.x = subspace.mean
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run(kf, zs)
+            kf.update(zs[60])
+        messages.append([str(warning.message) for warning in caught])
+    assert sizes[0] < D
+    assert messages[0] == messages[1] != []
+
+
+def test_labelled_readings_are_matched_to_H_and_R():
+    pd = pytest.importorskip("pandas")
+    p, names = problem(), list("abcdefgh")
+    p = replace(p, R=np.diag(p.R.diagonal()))
+    for H in (p.H, pd.DataFrame(p.H, index=names)):
+        kf, zs = p.kf(), pd.DataFrame(p.zs, columns=names)
+        kf.H, kf.R = H, pd.Series(p.R.diagonal(), names)[::-1]
+        means = kf.batch_filter(zs if H is p.H else zs[names[::-1]])[0]
+        assert_close(means, [step[0] for step in algorithm_1(p)])

@@ -21,7 +21,12 @@ from reducedkf.linalg.factor import (
     times_lower,
 )
 from reducedkf.linalg.frame import Frame
-from reducedkf.linalg.projected import ProjectedCovariance, SubspaceColumns, SubspaceMap
+from reducedkf.linalg.projected import (
+    ProjectedCovariance,
+    SubspaceColumns,
+    SubspaceCovariance,
+    SubspaceMap,
+)
 
 N = 6
 COVARIANCES = ["number", "vector", "dense", "sparse", "low rank", "wide", "scaled"]
@@ -42,6 +47,7 @@ def make(kind, seed):
         "dense": (dense, dense),
         "sparse": (sparse.coo_array(dense), dense),
         "low rank": (LowRankPlusDiagonal(V, variances), V @ V.T + np.diag(variances)),
+        "lifted": (SubspaceCovariance(frame, core), V @ core @ core.T @ V.T),
         "wide": (LowRankPlusDiagonal(wide), wide @ wide.T),
         "scaled": (np.float64(6) * as_covariance(dense, N, "C") / 2, 3 * dense),
         "editable": (editable, 2 * np.eye(N) + 3 * np.outer(*np.eye(2, N))),
