@@ -70,7 +70,9 @@ cdef class SparseRows:
 cdef SparseRows read_sparse(object matrix):
     """A view of the matrix, or None if its arrays are of other kinds."""
     data, indices, pointers = matrix.data, matrix.indices, matrix.indptr
-    if not (type(data) is type(indices) is type(pointers) is ndarray and data.dtype is FLOAT):
+    if not type(data) is type(indices) is type(pointers) is ndarray:
+        return None
+    if (<ArrayFields*>data).dtype != <void*>FLOAT:
         return None
     cdef Numbers values = read(data)
     cdef SparseRows rows = SparseRows.__new__(SparseRows)
@@ -82,13 +84,11 @@ cdef SparseRows read_sparse(object matrix):
     return rows if usable and rows.starts[0] == 0 else None
 
 
-cdef const int* read_indices(object array, Py_ssize_t count) except? NULL:
+cdef const int* read_indices(object array, Py_ssize_t count) noexcept:
     """The entries of an array, if it is flat and has `count` C ints side by side."""
-    cdef Py_buffer view
-    if array.dtype is not INDEX:
+    cdef ArrayFields* fields = <ArrayFields*>array
+    if fields.dtype != <void*>INDEX or fields.ndim != 1 or fields.shape[0] != count:
         return NULL
-    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
-    cdef bint usable = view.ndim == 1 and view.shape[0] == count and view.strides[0] == sizeof(int)
-    cdef const int* entries = <const int*>view.buf if usable else NULL
-    PyBuffer_Release(&view)
-    return entries
+    if fields.flags & CONTIGUOUS_AND_ALIGNED != CONTIGUOUS_AND_ALIGNED:
+        return NULL
+    return <const int*>fields.data

@@ -169,7 +169,7 @@ class RidgeInnovation(Shared, Innovation):
 def _regress_readings(
     root: np.ndarray, sensors: Sensors, target: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
-    """For sensors with unit noise: the weights; A W' and W, with Psi^a = A W'W A'; y'S^-1 y; y'y."""
+    """For sensors with unit noise: the weights, A W', W, y'S^-1 y and y'y. Psi^a is A W'W A'."""
     design, kernels = sensors.design, compiled.kernels
     if kernels and (solution := kernels.regress_readings(root, design, sensors.gram, target)):
         return solution

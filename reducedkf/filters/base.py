@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.core.analysis import Update
 from reducedkf.core.gate import outliers
@@ -91,6 +92,8 @@ class Filter(Versioned):
     _built_with_gate = False
     # The x that the constructor made, until the first step has seen whether it is still in use.
     _default_x: np.ndarray | None = None
+    # In a miniature, this turns a state into that of the filter which it stands in for.
+    _enlarge: Callable[[np.ndarray], ArrayLike] | None = None
     # While this is a list, each update adds its record to it.
     _journal: list[UpdateRecord] | None = None
     # A fill value among the readings gets one warning.
@@ -362,7 +365,9 @@ class Filter(Versioned):
             others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
         watchdog = self._informed_watchdog()
         if watchdog is not None and record.fresh:
-            update = Examination(record, self.x, x, self.subspace)
+            states = (self.x, x) if self._enlarge is None else map(self._enlarge, (self.x, x))
+            before, after = states
+            update = Examination(record, before, after, self.subspace)
             fill_named = bool(others.get("_named_a_fill", self._named_a_fill))
             others["_watchdog"] = watchdog.after(update, fill_named)
         self._commit("post", x, shown, _record=record, **others)
@@ -389,6 +394,12 @@ def _require_finite_forecast(prior: Gaussian) -> Gaussian:
             "part of the state that grows and that no sensor reads."
         )
     return prior
+
+
+def state_of(kf: Filter) -> ArrayLike:
+    """x as it is now; for a miniature, that of the large filter."""
+    x = np.array(kf.x, dtype=float)
+    return x if kf._enlarge is None else kf._enlarge(x)
 
 
 def records_of(kf: Filter, step: Callable[[], object]) -> list[UpdateRecord]:

@@ -144,7 +144,7 @@ class ReducedCache(Cache):
     def known_forecast(
         self, F: object, Q: object, x: np.ndarray
     ) -> tuple[np.ndarray, OntoSubspace, Split] | None:
-        """F x, the projection and the first split of F V, if a CSR F and Q are as they last were."""
+        """F x, the projection and the first split of F V, if a CSR F and Q are unchanged."""
         projection, splits = self._projection.latest, self._splits.latest
         if not (projection and splits):
             return None

@@ -4,8 +4,9 @@ It is an ordinary filter, on the problem of `core/small_problem.py`. So gaps, th
 the warnings need no code here.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -47,20 +48,21 @@ class Miniature:
     """
 
     def __init__(self, kf: "ReducedKalmanFilter", problem: SmallProblem, H: np.ndarray) -> None:
-        self._kf, self._basis, self._extras = kf, kf._engine.basis, problem.extras
+        self._kf, self._basis = kf, kf._engine.basis
+        self._expand = partial(_expand, self._basis.vectors, problem.extras)
         subspace = Subspace(np.eye(len(problem.x), kf.subspace.rank), problem.centre)
         engine = ReducedEngine(subspace, problem.projection, kf.center)
         shown = engine.display.show(Gaussian(problem.x, engine.basis, kf._estimate().root))
-        self.small = object.__new__(type(kf))
-        vars(self.small).update(vars(kf), _engine=engine, _origin=None, _shown=shown, P=shown.P)
-        vars(self.small).update(
-            subspace=subspace, projection=problem.projection, dim_x=subspace.dim
-        )
         F, H = problem.F, np.pad(H, [(0, 0), (0, len(problem.x) - H.shape[1])])
         if problem.centre is None:  # in this form they take the short cut of `repeated_step`
             F, H = sparse.csr_matrix(F), sparse.csr_matrix(H)
-        vars(self.small).update(x=problem.x, F=F, Q=problem.Q, H=H)
-        self._start = dict(vars(self.small))
+        start = vars(kf) | {"x": problem.x, "P": shown.P, "F": F, "Q": problem.Q, "H": H}
+        start.update(dim_x=subspace.dim, _engine=engine, _shown=shown, _origin=None)
+        # The watchdog judges the large states, against the large `subspace`.
+        start.update(_watchdog=kf._informed_watchdog(), _default_x=None)
+        start.update(_enlarge=partial(_LargeState, self._expand))
+        self.small, self._start = object.__new__(type(kf)), start
+        vars(self.small).update(start)
 
     def batch_filter(
         self, zs: Iterable[ReadingsLike], Rs: PerStep, update_first: bool, progress: bool
@@ -104,22 +106,31 @@ class Miniature:
         shown = kf._engine.display.show(Gaussian(x, self._basis, small.P.root))
         kf._commit(None, x.copy(), shown, **others)
 
-    def _expand(self, small: np.ndarray) -> np.ndarray:
-        """V a + E t for a small state, or for each row of an array of them."""
-        V, E = self._basis.vectors, self._extras
-        rank, count = V.shape[1], E.shape[1]
-        states = np.empty((*small.shape[:-1], len(V)))
-        # By blocks, so that V and E act in one product and need no copy of V to do so.
-        for rows in row_blocks(len(V), rank):
-            columns = np.concatenate([V[rows], E[rows]], axis=1)
-            np.matmul(small[..., : rank + count], columns.T, out=states[..., rows])
-        return states
-
     def _lift(self, P: ProjectedCovariance) -> ProjectedCovariance:
         return ProjectedCovariance(self._basis, P.root)
 
     def _lift_all(self, Ps: list[ProjectedCovariance]) -> MatrixSequence:
         return MatrixSequence([self._lift(P) for P in Ps], (self._kf.dim_x,) * 2)
+
+
+class _LargeState:
+    """A state that is expanded only if NumPy asks for it, which few steps do."""
+
+    def __init__(self, expand: Callable[[np.ndarray], np.ndarray], small: np.ndarray) -> None:
+        self._expand, self._small = expand, small
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> np.ndarray:
+        return self._expand(self._small)
+
+
+def _expand(V: np.ndarray, E: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """V a + E t for a small state, or for each row of an array of them."""
+    coordinates = small[..., : V.shape[1] + E.shape[1]]
+    states = np.empty((*small.shape[:-1], len(V)))
+    # By blocks, so that V and E act in one product with no whole copy of V.
+    for rows in row_blocks(*V.shape):
+        np.matmul(coordinates, np.concatenate([V[rows], E[rows]], axis=1).T, out=states[..., rows])
+    return states
 
 
 def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.core.analysis import RidgeInnovation, Sensors
 from reducedkf.filters.compat.record import UpdateRecord
@@ -53,7 +54,7 @@ class Examination:
     """An update, with x before and after it. Each measure is worked out when first asked for."""
 
     def __init__(
-        self, record: UpdateRecord, before: np.ndarray, after: np.ndarray, subspace: Subspace | None
+        self, record: UpdateRecord, before: ArrayLike, after: ArrayLike, subspace: Subspace | None
     ) -> None:
         self.record, self.subspace = record, subspace
         self._before, self._after = before, after
@@ -165,7 +166,7 @@ class Examination:
 
     def starts_at_zero(self) -> bool:
         """Whether x was 0 before the update."""
-        return not np.any(self._before)
+        return not np.any(np.asarray(self._before))
 
     def start_from_mean(self) -> float:
         """The squared distance from the subspace's mean to x before the update."""

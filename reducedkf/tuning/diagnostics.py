@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reducedkf.filters.base import Filter
+from reducedkf.filters.base import Filter, state_of
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.filters.watchdog import muted
 from reducedkf.pickles import Versioned
@@ -174,11 +174,11 @@ def diagnose(
     gross = GrossFaults(kf)
     with muted(), undone_on_failure(kf, EDITABLE), replay.stand_in(kf) as stepped:
         for k in progress_bar(range(len(replay)), show=progress, label="Diagnosing"):
-            before = np.array(kf.x, dtype=float)
+            before = state_of(stepped)
             for record in replay.advance(stepped, k):
                 if not record.fresh:
                     continue
-                gross.add(record, before, kf.x, scored=k >= replay.burn_in)
+                gross.add(record, before, state_of(stepped), scored=k >= replay.burn_in)
                 parts, sensors = splitter.split(record.innovation), (record.present, record.size)
                 whole.add(k, parts, *sensors)
                 inside.add(k, parts[:1], *sensors)

@@ -3,7 +3,7 @@
 They also distort the statistics that `diagnose` judges by, so they come first in its advice.
 """
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from reducedkf.filters import causes
 from reducedkf.filters.base import Filter
@@ -34,9 +34,7 @@ class GrossFaults:
         self._scored = Spell()
         self._latest: Examination | None = None
 
-    def add(
-        self, record: UpdateRecord, before: np.ndarray, after: np.ndarray, scored: bool
-    ) -> None:
+    def add(self, record: UpdateRecord, before: ArrayLike, after: ArrayLike, scored: bool) -> None:
         """Take in an update, with x before and after its step."""
         update = self._latest = Examination(record, before, after, self._subspace)
         self._watchdog, finding = self._watchdog.judged(update)

@@ -20,6 +20,8 @@ from reducedkf import (
 )
 from reducedkf.filters import miniature
 
+# The readings are random numbers, which no filter can follow.
+pytestmark = pytest.mark.filterwarnings("ignore::reducedkf.DivergenceWarning")
 D, R, M, STEPS = 40, 3, 8, 32
 projections = pytest.mark.parametrize("projection", ["precision", "covariance"])
 centers = pytest.mark.parametrize("center", ["forecast", "fixed"])
@@ -220,6 +222,7 @@ def test_a_checkpoint_between_two_runs_resumes_to_the_bit(tmp_path):
     assert np.array_equal(kf.batch_filter(p.zs)[0], resumed.batch_filter(p.zs)[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*9999")
 @pytest.mark.parametrize("fault", ["x unset", "offset", "fill value"])
 def test_the_warnings_are_those_of_single_steps(sizes, fault):
     p = problem("decay")
@@ -229,17 +232,23 @@ def test_the_warnings_are_those_of_single_steps(sizes, fault):
     zs[60:] += 300 * (fault == "offset")
     if fault == "fill value":
         zs[60, 0] = -9999.0
-    messages = []
-    for run in (ReducedKalmanFilter.batch_filter, stepped):
+
+    def built():
         kf = ReducedKalmanFilter(D, M, subspace=subspace)
         kf.H = p.H
         if fault != "x unset":
             kf.x = subspace.mean
+        return kf
+
+    messages = []
+    for run in (ReducedKalmanFilter.batch_filter, stepped):
+        kf = built()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             run(kf, zs)
             kf.update(zs[60])
         messages.append([str(warning.message) for warning in caught])
+    assert repr(diagnose(built(), zs)) == repr(diagnose(built(), zs, us=[None] * len(zs)))
     assert sizes[0] < D
     assert messages[0] == messages[1] != []
 
