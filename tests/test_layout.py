@@ -13,8 +13,8 @@ from reducedkf.core import algorithms
 PACKAGE = Path(__file__).parents[1] / "reducedkf"
 BASICS = {"linalg", "archive", "pickles", "progress", "protocols", "typing", "warn"}
 ALLOWED = {
-    "linalg": {"linalg", "pickles", "typing"},
-    "core": {"linalg", "pickles", "typing", "core"},
+    "linalg": {"linalg", "compiled", "pickles", "typing"},
+    "core": {"linalg", "compiled", "pickles", "typing", "core"},
     "callbacks": BASICS | {"core", "labelled", "callbacks"},
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},

@@ -105,7 +105,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", nargs="?", help="without it, only tune is timed")
     path = parser.parse_args().release
-    describe_machine()
+    print(describe_machine())
     print(f"Compiled kernels: {reducedkf.is_compiled()}")
     if path:
         compare_steps(import_release(path))

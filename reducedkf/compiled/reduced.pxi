@@ -76,6 +76,9 @@ def regress_readings(root, design, gram, target):
     cdef double growth = 0
     if not narrow(posterior.data, spread.data, factors, A, G, 1) or not factors.is_safe():
         return None
+    for i in range(size):  # sharp sensors are left to the route that works from the design itself
+        if factors.diagonal[i] > GRAM_CONDITION:
+            return None
     for i in range(rank):
         growth += G.data[i * rank + i] * squared_length(posterior.data + i * size, size)
     if not growth <= GRAM_CONDITION:

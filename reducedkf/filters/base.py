@@ -365,8 +365,8 @@ class Filter(Versioned):
             others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
         watchdog = self._informed_watchdog()
         if watchdog is not None and record.fresh:
-            states = (self.x, x) if self._enlarge is None else map(self._enlarge, (self.x, x))
-            before, after = states
+            enlarge = self._enlarge
+            before, after = (self.x, x) if enlarge is None else (enlarge(self.x), enlarge(x))
             update = Examination(record, before, after, self.subspace)
             fill_named = bool(others.get("_named_a_fill", self._named_a_fill))
             others["_watchdog"] = watchdog.after(update, fill_named)

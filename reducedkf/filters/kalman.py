@@ -175,7 +175,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             that index like arrays but hold r x r numbers a step.
         """
         per_step = {"F": Fs, "Q": Qs, "H": Hs, "R": Rs, "B": Bs}
-        constant = all(given is None for given in (Fs, Qs, Hs, Bs, us, saver))
+        constant = Fs is Qs is Hs is Bs is us is saver is None
         is_plain = constant and type(self) is ReducedKalmanFilter
         if is_plain and (miniature := miniature_of(self, length_hint(zs))):
             return miniature.batch_filter(zs, Rs, update_first, progress)

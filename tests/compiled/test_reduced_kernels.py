@@ -54,6 +54,7 @@ def test_the_kernels_decline_where_a_gram_matrix_loses_digits():
     gram = design.T @ design
     assert kernels.regress_readings(np.eye(2), design, gram, np.ones(1)) is not None
     assert kernels.regress_readings(root, design, gram, np.ones(1)) is None
+    assert kernels.regress_readings(np.diag([1e3, 1.0]), design, gram, np.ones(1)) is None
     assert kernels.condition(np.eye(2), gram, np.ones((2, 1)), root, 1.0, 1e6) is None
 
 
