@@ -4,6 +4,7 @@ Without a subspace, each filter is the textbook one that filterpy has. With one,
 Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
 """
 
+# This must come first: the kernels import `linalg` and `core`, which refer back to them.
 from reducedkf.compiled import is_compiled
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF

@@ -22,7 +22,7 @@ kernels = _load()
 
 
 def is_compiled() -> bool:
-    """Whether the compiled kernels are in use. They make filters with no subspace quicker.
+    """Whether the compiled kernels are in use. They make steps and whole runs quicker.
 
     They are built on installing, if there is a C compiler. The environment variable
     ``REDUCEDKF_NO_COMPILED=1`` switches them off. Results are the same either way, up to rounding.
