@@ -113,9 +113,13 @@ def test_gaps_gate_and_fading_work_as_in_steps(sizes, projection, center, update
 
 
 def test_another_filter_sees_that_the_last_steps_were_forecasts():
-    p = problem("any")
-    means, covariances, _, _ = p.kf(center="fixed").batch_filter(with_gaps(p.zs))
-    smoothed = p.kf(center="fixed").rts_smoother(means, covariances)[0]
+    rng, size = np.random.default_rng(0), 50_000  # so many that some entries are nearly zero
+    subspace = Subspace(rng.normal(size=(size, R)), rng.normal(size=size))
+    kf, other = (ReducedKalmanFilter(size, M, subspace=subspace, center="fixed") for _ in range(2))
+    kf.F = other.F = sparse.diags(rng.uniform(0.5, 1, size), format="csr")
+    kf.x, kf.H = subspace.mean, sparse.eye(M, size, format="csr")
+    means, covariances, _, _ = kf.batch_filter(with_gaps(problem().zs))
+    smoothed = other.rts_smoother(means, covariances)[0]
     assert np.array_equal(smoothed[-3:], means[-3:])
 
 

@@ -32,7 +32,7 @@ def test_they_are_the_matrices_that_they_stand_for(size):
 
 @pytest.mark.parametrize("projection", ["precision", "covariance"])
 @pytest.mark.parametrize("center", ["forecast", "fixed"])
-@pytest.mark.parametrize("form", ["lifted", "number", "dense", "low rank"])
+@pytest.mark.parametrize("form", ["lifted", "number", "dense", "uneven", "low rank"])
 def test_a_filter_needs_no_pass_over_the_images(monkeypatch, projection, center, form):
     monkeypatch.delattr(projecting, "in_blocks")
     p = Problem.random(1, 7, 3, 2)
@@ -40,6 +40,7 @@ def test_a_filter_needs_no_pass_over_the_images(monkeypatch, projection, center,
     kf = p.kf(subspace=subspace, projection=projection, center=center)
     kf.F, kf.P = subspace.lift_dynamics(M), subspace.lift_covariance(2 * PSI)
     forms = {"lifted": subspace.lift_covariance(PSI), "number": 0.3, "dense": p.Q}
+    forms["uneven"] = np.diag([1e-4, 1, 1, 1, 1, 1, 1])
     kf.Q = forms.get(form, LowRankPlusDiagonal(p.Q[:, :2], 0.1))
     Q = 0.3 * np.eye(7) if form == "number" else np.asarray(kf.Q)
     p = replace(p, F=V @ M @ pinv(V), P=2 * V @ PSI @ V.T, Q=Q)
