@@ -13,19 +13,24 @@ cdef enum:
     STRIP = 8
 
 
-def lower_root(tuple parts):
+def lower_root(tuple parts, first_gram=None):
     """`factor.lower_root`."""
     cdef Numbers part = read(parts[0])
     cdef Py_ssize_t size = part.rows, columns = 0, i, j
     if not 0 < size <= LARGEST_RANK:
         return None
     cdef Factors factors = Factors.__new__(Factors, size, 0)
+    cdef Numbers known = NOTHING if first_gram is None else read(first_gram)
     for i in range(len(parts)):
         if i:
             part = read(parts[i])
         if not part.is_matrix(size, part.columns) or part.columns > LARGEST_PRODUCT // (size * size):
             return None
-        add_outer_product(factors.U, factors.width, part)
+        if i == 0 and known.is_matrix(size, size):
+            for j in range(size):
+                copy(factors.U + j * factors.width, known.data + j * size, size)
+        else:
+            add_outer_product(factors.U, factors.width, part)
         columns += part.columns
     if columns < size or not factors.factorise() or not factors.is_safe():
         return None

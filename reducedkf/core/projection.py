@@ -52,11 +52,14 @@ class Forecast:
     fell_back: bool = False
     # For the smoother, if B did not follow every column of A: the coordinates of their images.
     response: np.ndarray | None = None
+    # noise noise', if the projection keeps it.
+    noise_gram: np.ndarray | None = None
 
     def prior(self) -> Gaussian:
         """The next state alone: join the image of the last root to Q's root, and triangularise."""
         carried = () if self.moved.carried is None else (self.moved.carried,)
-        return Gaussian(self.mean, self.basis, lower_root(self.image, self.noise, *carried))
+        root = lower_root(self.noise, self.image, *carried, first_gram=self.noise_gram)
+        return Gaussian(self.mean, self.basis, root)
 
 
 Projection = Callable[[Propagated], Forecast]
@@ -131,6 +134,7 @@ class PrecisionProjection:
         self.white = basis if uniform else Frame(Q.whiten(basis.vectors))
         # A root of Q's share of Psi^f.
         self.noise = self._in_basis(self._deviation * self.white.whitener.T)
+        self._noise_gram = self.noise.dot(self.noise.T)
 
     def __call__(self, moved: Propagated) -> Forecast:
         mix, centre = moved.mix, self._centre
@@ -141,8 +145,8 @@ class PrecisionProjection:
         if centre is not None and mean_of_u is not None:
             shift = inside[:, :-1].dot(mix.dot(mean_of_u)) - inside[:, -1]
             mean = centre + self._basis.expand(self._in_basis(shift))
-        image = self._in_basis(image)
-        return Forecast(moved, mean, self._basis, image, self.noise, whitener.T, mean_of_u)
+        joint = self._in_basis(image), self.noise, whitener.T, mean_of_u
+        return Forecast(moved, mean, self._basis, *joint, noise_gram=self._noise_gram)
 
     def prior_root(self, split: Split, mix: np.ndarray) -> np.ndarray | None:
         """The root of the forecast's `prior()`, if this first split of the images is enough."""
@@ -150,7 +154,9 @@ class PrecisionProjection:
         if lengths is None:
             return None
         found = _condition_by_gram(inside, outside, lengths, mix, self._deviation)
-        return None if found is None else lower_root(self._in_basis(found[1]), self.noise)
+        if found is None:
+            return None
+        return lower_root(self.noise, self._in_basis(found[1]), first_gram=self._noise_gram)
 
     def split_exactly(self, images: Images, extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the images and (d, k) `extra` columns: B1, and a square matrix as good as B2."""
@@ -201,7 +207,7 @@ class CovarianceProjection:
 
     def prior_root(self, split: Split, mix: np.ndarray) -> np.ndarray | None:
         """The root of the forecast's `prior()`, from the first split of the images."""
-        return lower_root(split.inside.dot(mix), self.noise)
+        return lower_root(self.noise, split.inside.dot(mix))
 
     def _from_split(self, moved: Propagated, split: Split) -> Forecast:
         mean = moved.mean if self._centre is None else self._basis.nearest(moved.mean, self._centre)

@@ -118,9 +118,12 @@ def qr_root(wide: np.ndarray) -> np.ndarray:
     return upper.T
 
 
-def lower_root(*parts: np.ndarray) -> np.ndarray:
-    """The (n, n) lower triangle L with L L' = the sum of A A' over the (n, k) `parts`."""
-    if compiled.kernels and (root := compiled.kernels.lower_root(parts)) is not None:
+def lower_root(*parts: np.ndarray, first_gram: np.ndarray | None = None) -> np.ndarray:
+    """The (n, n) lower triangle L with L L' = the sum of A A' over the (n, k) `parts`.
+
+    `first_gram` is the first part's A A', if the caller has it.
+    """
+    if compiled.kernels and (root := compiled.kernels.lower_root(parts, first_gram)) is not None:
         return root
     wide = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
     factors = safe_cholesky(wide.dot(wide.T)) if wide.shape[1] >= len(wide) else None
