@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.callbacks.differences import differences
+from reducedkf.callbacks.difference_steps import Steps, spanning_root
+from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.failures import blame_row, naming_the_member
+from reducedkf.callbacks.secants import Secants
 from reducedkf.callbacks.workers import Workers
-from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.gaussian import DenseGaussian, Gaussian
+from reducedkf.core.propagate import Propagated
 from reducedkf.labelled.field_functions import on_grid
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
@@ -39,6 +42,8 @@ class StateMap:
         A control to hand on, or None.
     grid : Grid or None
         With it, `target` may take and return fields in place of flat states.
+    differences : Differences, optional
+        How to take derivatives if there is no `tangent`.
     """
 
     def __init__(
@@ -52,6 +57,7 @@ class StateMap:
         u: Any = None,
         grid: Grid | None = None,
         workers: Workers = _SERIAL,
+        differences: Differences | None = None,
     ) -> None:
         batched = getattr(target, method, None)
         function = batched if callable(batched) else target
@@ -71,8 +77,7 @@ class StateMap:
             self._tangent = on_grid(self._tangent, grid, gives_state=method == "step", states=2)
         self._function = partial(_checked, function, name, size)
         self._name, self._workers = name, workers
-        # Observations are cheap, so they get the more accurate differences.
-        self._central = method == "observe"
+        self.differences = differences or Differences()
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """The output rows, perhaps in a buffer that the user's code reuses. Spoils `states`."""
@@ -96,27 +101,62 @@ class StateMap:
         del states
         return outputs[0].copy(), (outputs[1:] - outputs[0]).T
 
-    def linearise(self, state: Gaussian, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f at the mean, and its derivative there along each column of the (d, k) `directions`."""
-        x, spread = state.mean, state.spread()
-        count = directions.shape[1]
-        width = count if self._workers.executor else max(_BATCH_ENTRIES // len(x), 1)
-        value, images = None, np.empty(0)
+    def linearise(self, state: Gaussian) -> Propagated:
+        """f at the mean, and its derivative there times the root of the covariance."""
+        if isinstance(state, DenseGaussian):  # along the root's own columns, the images are B
+            root = state.root
+            if self._tangent is not None:
+                return Propagated(state, *self._by_tangent(state.mean, root), np.ones(()))
+            return Propagated(state, *self._by_differences(state.mean, None, root), np.ones(()))
+        if self._tangent is not None:
+            return Propagated(state, *self._by_tangent(state.mean, state.axes()))
+        value, images = self._by_differences(state.mean, state.axes(), state.root)
+        return Propagated(state, value, images, np.eye(images.shape[1]))
+
+    def jacobian(self, state: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        """h at the mean, and H V. Differences give zero for a direction that has no spread.
+
+        Observations are cheap, so they get the more accurate central differences.
+        """
+        x = state.mean
+        if self._tangent is not None:
+            value, images = self._by_tangent(x, state.axes())
+            return value, np.array(images)  # the update keeps them, and the buffer may be reused
+        if isinstance(state, DenseGaussian):
+            spread = np.sqrt(np.abs(state.covariance.diagonal()))
+            value, slopes = self._by_differences(x, None, np.diag(spread), central=True)
+            return value, slopes / np.where(spread > 0, spread, np.inf)
+        root, inverse = spanning_root(state.root)
+        value, slopes = self._by_differences(x, state.axes(), root, central=True)
+        return value, slopes.dot(inverse)
+
+    def _by_differences(
+        self, x: np.ndarray, vectors: np.ndarray | None, root: np.ndarray, central: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        steps = Steps(x, vectors, root, central)
+        secants = Secants(self, self._quietly, steps, self._width(len(x), steps.count))
+        return self.differences.take(secants, self._name)
+
+    def _by_tangent(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self._tangent is not None
+        value, images, count = self.at(x), np.empty(0), directions.shape[1]
+        tangent = partial(_tangent_at, self._tangent, x)
+        checked = partial(_checked, tangent, f"{self._name}.tangent", len(value))
+        width = self._width(len(x), count)
         for start in range(0, count, width):
-            rows = transposed(directions[:, start : start + width])
-            if self._tangent is None:
-                secants = partial(self._secants, x)
-                value, part = differences(secants, x, rows, spread, self._central)
-            else:
-                value = self.at(x) if value is None else value
-                tangent = partial(_tangent_at, self._tangent, x)
-                name = f"{self._name}.tangent"
-                part = self._workers.run(partial(_checked, tangent, name, len(value)), rows).T
+            part = self._workers.run(checked, transposed(directions[:, start : start + width])).T
             if width >= count:
-                return value, np.array(part) if self._central else part
+                return value, part
             images = images if start else np.empty_like(part, shape=(len(part), count))
             images[:, start : start + width] = part
-        return np.asarray(value), images
+        return value, images
+
+    def _width(self, size: int, count: int) -> int:
+        """How many of `count` directions go into one call."""
+        return count if self._workers.executor else max(_BATCH_ENTRIES // size, 1)
+
+    def _quietly(self, states: np.ndarray) -> np.ndarray:
+        return self._workers.run(partial(_without_numpy_warnings, self._function), states)
 
 
 def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
@@ -179,6 +219,13 @@ def _row_by_row(
         blame_row(error, index)
         raise
     return outputs
+
+
+def _without_numpy_warnings(
+    function: Callable[[np.ndarray], np.ndarray], states: np.ndarray
+) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return function(states)
 
 
 def _tangent_at(tangent: Callable[..., Any], x: np.ndarray, directions: np.ndarray) -> Any:

@@ -1,12 +1,13 @@
 """One step's readings of a nonlinear function of the state, as the EKF and the EnKF take them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
@@ -46,6 +47,7 @@ class Measurement:
     jacobian: tuple[Callable[..., Any], tuple[object, ...]] | None = None
     # filterpy's `residual(z, h(x))`.
     subtract: Callable[..., Any] = np.subtract
+    differences: Differences = field(default_factory=Differences)
 
     def __post_init__(self) -> None:
         self.R = mended_at_gaps(self.R, self.present, len(self.z), noise=True)
@@ -97,7 +99,7 @@ class Measurement:
         if is_matrix(self.h):
             return by_matrix(self.checks.observation(self.h, len(x), self.name), state)
         if self.jacobian is None:
-            return Propagated(state, *self._map.linearise(state, state.axes()))
+            return Propagated(state, *self._map.jacobian(state))
         function, args = self.jacobian
         given = function(x.reshape(self.shape).copy(), *args)
         given = mended_at_gaps(given, self.present, len(self.z), noise=False)
@@ -113,7 +115,9 @@ class Measurement:
     def _map(self) -> StateMap:
         h = self._shaped_call if self._takes_shape else self.h
         grid = None if self._takes_shape else self.checks.grid
-        return StateMap(h, "observe", self.name, None, args=self.args, grid=grid)
+        return StateMap(
+            h, "observe", self.name, None, args=self.args, grid=grid, differences=self.differences
+        )
 
     def _shaped_call(self, x: np.ndarray, *args: object) -> Any:
         result = self.h(x.reshape(self.shape), *args)

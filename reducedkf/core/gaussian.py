@@ -47,10 +47,6 @@ class Gaussian:
             np.eye(len(self.mean)) if isinstance(self.basis, IdentityFrame) else self.basis.vectors
         )
 
-    def spread(self) -> np.ndarray | float:
-        """A cheap measure of the entries' standard deviations."""
-        return (squared_norm(self.basis.root.T.dot(self.root)) / len(self.mean)) ** 0.5
-
 
 class DenseGaussian(Gaussian):
     """N(mean, covariance) in the full space, where V is the identity.
@@ -79,6 +75,3 @@ class DenseGaussian(Gaussian):
 
     def is_finite(self) -> bool:
         return all_finite(self.covariance.diagonal()) and all_finite(self.mean)
-
-    def spread(self) -> np.ndarray:
-        return np.sqrt(np.abs(self.covariance.diagonal()))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from reducedkf.core.gaussian import DenseGaussian, Gaussian
+from reducedkf.core.gaussian import Gaussian
 from reducedkf.linalg.factor import lower_root
 from reducedkf.linalg.frame import Frame, IdentityFrame
 from reducedkf.linalg.operators import Operator, blocks_of
@@ -20,8 +20,8 @@ Matrix = np.ndarray | Operator
 class Function(Protocol):
     """A model or an observation, as the algebra needs it."""
 
-    def linearise(self, state: Gaussian, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f at the mean, and its derivative there along each column of `directions`."""
+    def linearise(self, state: Gaussian) -> "Propagated":
+        """f at the mean, and its derivative there times the root of the covariance."""
 
     def around(
         self, x: np.ndarray, vectors: np.ndarray, offsets: np.ndarray
@@ -79,9 +79,7 @@ def by_matrix(F: Matrix, state: Gaussian, control: np.ndarray | None = None) -> 
 
 def by_tangent(f: Function, state: Gaussian) -> Propagated:
     """The mean f(x), and B = (M V) A with f's derivative M at x."""
-    if isinstance(state, DenseGaussian):  # along the root's own columns, the images are B
-        return Propagated(state, *f.linearise(state, state.root), own_mix=np.ones(()))
-    return Propagated(state, *f.linearise(state, state.axes()))
+    return f.linearise(state)
 
 
 def by_members(

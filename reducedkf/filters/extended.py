@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.algorithms import extended_forecast, kalman_forecast
@@ -18,6 +19,7 @@ from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
 from reducedkf.filters.nonlinear import require_one_source_of_noise
+from reducedkf.filters.probes import Probes
 from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
@@ -58,6 +60,10 @@ class ReducedEKF(PredictXHook):
         h. With it, `update` needs z alone. A matrix is the quickest: it is reduced only once.
     executor : concurrent.futures.Executor, optional
         Where the model's runs go, in blocks of directions.
+    difference_step : float, optional
+        The length of the finite differences of f and h, in standard deviations: each moves the
+        state until some entry has gone this far. By default the filter chooses the steps, and now
+        and then probes the functions for noise. With a step of your own it runs no probes.
 
     Examples
     --------
@@ -81,12 +87,15 @@ class ReducedEKF(PredictXHook):
         center: Center = "forecast",
         executor: Executor | None = None,
         gate: float | None = None,
+        difference_step: float | None = None,
     ) -> None:
         super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.dim_u = whole_number(dim_u, "dim_u", 0)
         self.F, self.B = self._engine.display.default((self.dim_x, self.dim_x), 1.0), 0
         self.model, self.executor = model, executor
         self.observation: Any = observation
+        self.difference_step, self._probes = difference_step, Probes()
+        self._checked_step()
         self._built_with_model = model is not None
         # A map refuses what cannot be called.
         if model is not None:
@@ -108,7 +117,8 @@ class ReducedEKF(PredictXHook):
         control = None if u is NO_CONTROL else u
         if self.model is None and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
             return None  # that serves small filters with no subspace
-        self._commit_forecast(self._forecast(self._estimate(), u))
+        with undone_on_failure(self):
+            self._commit_forecast(self._forecast(self._estimate(), u))
 
     def update(
         self,
@@ -162,7 +172,8 @@ class ReducedEKF(PredictXHook):
                 HJacobian, Hx = (lambda *_: H), (lambda *_: predicted)
         state = self._estimate()
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
-        self._commit_update(*self._analysis(state, measurement, iterations))
+        with undone_on_failure(self):
+            self._commit_update(*self._analysis(state, measurement, iterations))
 
     def predict_update(
         self,
@@ -297,7 +308,9 @@ class ReducedEKF(PredictXHook):
             return self._forecast_by_hook(state, u)
         engine, size = self._engine, len(state.mean)
         if (model := self._model_map(size, u)) is not None:
-            return extended_forecast(state, model, self._project)
+            forecast = extended_forecast(state, model, self._project)
+            self._remember(model)
+            return forecast
         F, control = engine.transition(self.F, size), control_effect(self.B, u, size)
         return kalman_forecast(state, F, self._project, control)
 
@@ -329,7 +342,8 @@ class ReducedEKF(PredictXHook):
         h, name = (self.observation, "observation") if Hx is None else (Hx, "Hx")
         _require_use_for(h, HJacobian, as_tuple(args), as_tuple(hx_args))
         options = as_tuple(hx_args), np.shape(self.x), jacobian, residual
-        return Measurement(z, present, R, self._engine, h, name, *options)
+        differences = Differences(self._checked_step())
+        return Measurement(z, present, R, self._engine, h, name, *options, differences)
 
 
 def _is_function(value: object) -> TypeGuard[Callable[..., Any]]:

@@ -1,10 +1,12 @@
 """What the EKF and the EnKF share: an executor, and updates through a nonlinear h."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from reducedkf.callbacks.differences import Memory
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.callbacks.workers import Workers
 from reducedkf.core.algorithms import extended_analysis
@@ -16,6 +18,7 @@ from reducedkf.core.propagate import Propagated
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.inputs import none_present
+from reducedkf.filters.probes import Probes
 from reducedkf.filters.randomness import generator
 from reducedkf.linalg.checks import whole_number
 from reducedkf.mcmc import Chain, sample_chain
@@ -26,6 +29,7 @@ class NonlinearFilter(Filter):
     """The base of the filters that take functions in place of matrices."""
 
     _workers = Workers()
+    _probes = Probes()
 
     @property
     def executor(self) -> Executor | None:
@@ -41,6 +45,16 @@ class NonlinearFilter(Filter):
         return self._engine.projection(self.Q if Q is None else Q, len(moved.mean))(moved)
 
     def _analysis(
+        self, state: Gaussian, measurement: Measurement, iterations: int
+    ) -> tuple[Gaussian, UpdateRecord]:
+        """`_gaussian_update`, which notes a warning about h. Call it where a failure is undone."""
+        measurement.differences.memory = Memory(warned=self._probes.observation_warned)
+        result = self._gaussian_update(state, measurement, iterations)
+        if measurement.differences.memory.warned:
+            self._probes = replace(self._probes, observation_warned=True)
+        return result
+
+    def _gaussian_update(
         self, state: Gaussian, measurement: Measurement, iterations: int
     ) -> tuple[Gaussian, UpdateRecord]:
         """The Gaussian update, linearised at x or, when iterated, at the posterior's mode."""

@@ -1,15 +1,18 @@
 """filterpy's way to give an EKF its dynamics: a subclass that overrides `predict_x`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import affine, by_matrix, by_tangent
 from reducedkf.filters.inputs import control_effect, read_state, wrong_state
 from reducedkf.filters.nonlinear import NonlinearFilter
+from reducedkf.linalg.checks import positive_number
 
 
 class _NoControl(int):
@@ -25,6 +28,7 @@ class PredictXHook(NonlinearFilter):
     F: Any
     B: Any
     model: Any
+    difference_step: float | None = None
     _built_with_model: bool
 
     def predict_x(self, u: object = NO_CONTROL) -> None:
@@ -58,9 +62,25 @@ class PredictXHook(NonlinearFilter):
         if not self._uses_model():
             return None
         u = None if isinstance(u, _NoControl) else u
+        differences = Differences(self._checked_step(), self._probes.model)
         return StateMap(
-            self.model, "step", "model", size, u=u, grid=self._engine.grid, workers=self._workers
+            self.model,
+            "step",
+            "model",
+            size,
+            u=u,
+            grid=self._engine.grid,
+            workers=self._workers,
+            differences=differences,
         )
+
+    def _checked_step(self) -> float | None:
+        step = self.difference_step
+        return None if step is None else positive_number(step, "difference_step")
+
+    def _remember(self, model: StateMap) -> None:
+        """Keep what the model's probes found. Call it where a failure is undone."""
+        self._probes = replace(self._probes, model=model.differences.memory)
 
     def _forecast_by_hook(self, state: Gaussian, u: object) -> Forecast:
         """The forecast whose mean `predict_x` gives. It may edit F, Q and P first."""
@@ -77,6 +97,7 @@ class PredictXHook(NonlinearFilter):
             moved = by_matrix(engine.transition(self.F, size), state)
         else:
             moved = by_tangent(model, state)
+            self._remember(model)
         return self._project(moved._replace(mean=mean.copy()))
 
 

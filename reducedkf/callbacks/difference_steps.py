@@ -1,0 +1,179 @@
+"""The directions along which a function is differenced, and how far to go along each.
+
+Directions are the columns of a root of the covariance, and lengths are compared in each entry's own
+standard deviations, so that entries in different units can share a direction.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from reducedkf.linalg.factor import EPS, row_squares
+
+# A move of this part of an entry's size keeps five digits after rounding. No step is shorter.
+_FLOOR = EPS ** (2 / 3)
+_BLOCK_ENTRIES = 2**16
+_NEGLIGIBLE = 1e-100
+
+# From the sizes |x| and the spreads of some entries, to how far each should move.
+Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Steps:
+    """Step lengths around `x`, one for each column of ``vectors @ root``, or of `root` alone.
+
+    Attributes
+    ----------
+    spread : (d,) array
+        Each entry's standard deviation, raised to well above its rounding.
+    deviation : (k,) array
+        The steps that move no entry by more than its spread.
+    short : (k,) array
+        The steps for a function that is smooth and keeps all digits.
+    """
+
+    def __init__(
+        self, x: np.ndarray, vectors: np.ndarray | None, root: np.ndarray, central: bool
+    ) -> None:
+        self.x, self.central = x, central
+        self.count = root.shape[1]
+        self.vectors, self._root = vectors, root
+        self.spread = np.empty(len(x))
+        # A zero column may take any step: these starting values give it one of about 1.
+        peak, tightest, loosest = np.zeros((3, self.count))
+        rounding = 0.0
+        for rows, shares in self._shares():
+            sizes, spread = np.abs(x[rows]), self.spread[rows]
+            wanted = (_short_moves(sizes, spread, central) / spread)[:, None]
+            peak = np.maximum(peak, shares.max(axis=0))
+            tightest = np.maximum(tightest, (shares / wanted).max(axis=0))
+            loosest = np.maximum(loosest, (shares * wanted).max(axis=0))
+            rounding = max(rounding, EPS * (sizes / spread)[shares.any(axis=1)].max(initial=0))
+        self._idle = peak < _NEGLIGIBLE
+        peak[self._idle] = tightest[self._idle] = loosest[self._idle] = 1.0
+        self.deviation = 1 / peak
+        # Where the entries of a column want different steps, meet halfway, in orders of magnitude.
+        self.short = np.sqrt(loosest / tightest) / peak
+        # An entry may act on a larger one, and must then show above that one's rounding.
+        visible = min(1e6 * rounding, 4 * rounding**0.5) * self.deviation
+        if (visible > self.short).any():
+            self.short = np.maximum(self.short, np.minimum(visible, self._harmless))
+
+    @cached_property
+    def near(self) -> np.ndarray:
+        """Steps that are longer than the grain of most rounding, and over which f hardly bends."""
+        steps = self._along(
+            lambda sizes, spread: np.minimum(spread, _scale(sizes, spread) / 50) / 10
+        )
+        return np.maximum(steps, 40 * self.short)
+
+    @cached_property
+    def middle(self) -> np.ndarray:
+        """Steps of a fifth of a standard deviation, or of an entry's size if that is less."""
+        return self._along(lambda sizes, spread: 0.19 * np.minimum(spread, _scale(sizes, spread)))
+
+    @cached_property
+    def wide(self) -> np.ndarray:
+        """Steps that are longer than a solver's grain, which follows the size of the state."""
+        return np.maximum(self.middle, self._along(lambda sizes, spread: 0.07 * sizes))
+
+    @cached_property
+    def long(self) -> np.ndarray:
+        """The first steps to try on a noisy function: about half a standard deviation."""
+        return self._along(lambda sizes, spread: 0.47 * spread)
+
+    @cached_property
+    def far(self) -> np.ndarray:
+        """Steps to states that are still likely, or still much like x."""
+        return self._along(lambda sizes, spread: np.maximum(0.93 * spread, 0.1 * sizes))
+
+    def stretched(self, factor: float) -> np.ndarray:
+        """`long` times `factor`. Each step stops at `far`, until all have got there."""
+        return np.minimum(factor * self.long, max(factor / self.room, 1.0) * self.far)
+
+    @cached_property
+    def room(self) -> float:
+        """The factor by which `long` must be stretched for every step to reach `far`."""
+        return float((self.far / self.long).max())
+
+    def yardstick(self, spread: np.ndarray) -> np.ndarray:
+        """What errors in outputs with this spread are measured against.
+
+        It is the spread itself, except for an entry that a model all but erases: there Q rules.
+        """
+        if not self.central:
+            spread = np.maximum(spread, 0.01 * self.spread)
+        return np.maximum(spread, _NEGLIGIBLE)
+
+    def write(self, columns: slice, steps: np.ndarray, out: np.ndarray) -> None:
+        """Fill the rows of `out` with some of the directions, each times its step."""
+        if self.vectors is None:
+            np.multiply(self._root[:, columns].T, steps[columns, None], out=out)
+        else:
+            np.matmul((self._root[:, columns] * steps[columns]).T, self.vectors.T, out=out)
+
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of the directions, each times its weight."""
+        move = self._root.dot(weights)
+        return move if self.vectors is None else self.vectors.dot(move)
+
+    @cached_property
+    def _harmless(self) -> np.ndarray:
+        """The longest steps that cost a smooth function no more than four digits."""
+        return self._along(
+            lambda sizes, spread: 2e-4 * np.minimum(spread, _distance(sizes, spread))
+        )
+
+    def _along(self, moves: Moves) -> np.ndarray:
+        """For each column, the step that best gives the entries these moves, by least squares."""
+        products, squares = np.zeros((2, self.count))
+        for rows, shares in self._shares():
+            spread = self.spread[rows]
+            products += (moves(np.abs(self.x[rows]), spread) / spread).dot(shares)
+            squares += row_squares(shares.T)
+        products[self._idle] = squares[self._idle] = 1.0
+        return products / squares
+
+    def _shares(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The directions' sizes as parts of each entry's spread, by blocks. It fills `spread`."""
+        height = max(_BLOCK_ENTRIES // self.count, 1)
+        for start in range(0, len(self.x), height):
+            rows = slice(start, start + height)
+            block = self._root[rows] if self.vectors is None else self.vectors[rows] @ self._root
+            spread = np.maximum(np.sqrt(row_squares(block)), _FLOOR * np.abs(self.x[rows]))
+            spread[spread == 0] = 1.0
+            self.spread[rows] = spread
+            shares = np.abs(block)
+            shares /= spread[:, None]
+            yield rows, shares
+
+
+def spanning_root(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the same covariance whose columns are far from parallel, and its pseudo-inverse."""
+    lengths = np.sqrt(row_squares(root))
+    lengths[lengths == 0] = 1.0
+    axes, widths, _ = np.linalg.svd(root / lengths[:, None], full_matrices=False)
+    widths[widths < 100 * EPS] = 0.0
+    inverse = (axes / np.where(widths > 0, widths, np.inf)).T / lengths
+    return lengths[:, None] * axes * widths, inverse
+
+
+def _scale(sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each entry's typical size. A vast spread only says that the entry is not known yet."""
+    return np.maximum(sizes, np.minimum(spread, 1.0))
+
+
+def _distance(sizes: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each entry's distance from zero, where logarithms and roots end, unless it is zero."""
+    scale = _scale(sizes, spread)
+    return np.where(sizes > 1e-9 * scale, sizes, scale)
+
+
+def _short_moves(sizes: np.ndarray, spread: np.ndarray, central: bool) -> np.ndarray:
+    """How far to move each entry: well above its rounding, and well below where f may bend."""
+    scale = _scale(sizes, spread)
+    # f may bend within a standard deviation, however far x is from its origin.
+    bend = np.minimum(spread, _distance(sizes, spread)) if central else spread
+    usual = 0.9 * EPS ** (1 / 3 if central else 1 / 2) * scale
+    return np.maximum(np.minimum(EPS ** (1 / 6) * bend, usual), _FLOOR * scale)
