@@ -11,13 +11,13 @@ from reducedkf.callbacks.difference_steps import Steps, spanning_root
 from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.failures import blame_row, naming_the_member
 from reducedkf.callbacks.secants import Secants
+from reducedkf.callbacks.tangents import tangent_images
 from reducedkf.callbacks.workers import Workers
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.core.propagate import Propagated
 from reducedkf.labelled.field_functions import on_grid
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
-from reducedkf.linalg.factor import transposed
 
 _SERIAL = Workers()
 # Directions go to the user's code in one call, unless that would take more than 128 MB.
@@ -139,17 +139,11 @@ class StateMap:
 
     def _by_tangent(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self._tangent is not None
-        value, images, count = self.at(x), np.empty(0), directions.shape[1]
+        value = self.at(x)
         tangent = partial(_tangent_at, self._tangent, x)
         checked = partial(_checked, tangent, f"{self._name}.tangent", len(value))
-        width = self._width(len(x), count)
-        for start in range(0, count, width):
-            part = self._workers.run(checked, transposed(directions[:, start : start + width])).T
-            if width >= count:
-                return value, part
-            images = images if start else np.empty_like(part, shape=(len(part), count))
-            images[:, start : start + width] = part
-        return value, images
+        run, width = partial(self._workers.run, checked), self._width(len(x), directions.shape[1])
+        return value, tangent_images(run, directions, len(value), width)
 
     def _width(self, size: int, count: int) -> int:
         """How many of `count` directions go into one call."""

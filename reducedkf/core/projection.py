@@ -303,8 +303,9 @@ def _split_by_gram(blocks: Blocks, basis: Frame) -> Split:
     """The split of G that follows from V'G and G'G, which take one pass."""
     cross = gram = np.zeros(())
     for rows, block in blocks:
-        # Unlike `dot`, `@` takes a strided block without copying it.
-        cross, gram = cross + basis.vectors[rows].T @ block, gram + block.T @ block
+        # Unlike `dot`, `@` takes a strided block without copying it. With the block first, it
+        # is as quick in either memory order.
+        cross, gram = cross + (block.T @ basis.vectors[rows]).T, gram + block.T @ block
     along = basis.whitener.dot(cross)
     lengths = np.sqrt(gram.diagonal())[:, None]
     return Split(basis.whitener.T.dot(along), gram - along.T.dot(along), lengths)

@@ -144,11 +144,13 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, min(start + height, rows)) for start in range(0, rows, height))
 
 
-def transposed(tall: np.ndarray) -> np.ndarray:
+def transposed(tall: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """A C-ordered copy of ``tall.T``, made tile by tile, which is kinder to the cache."""
-    if tall.T.flags.c_contiguous:
-        return tall.T.copy()
-    wide = np.empty(tall.shape[::-1])
+    wide = np.empty(tall.shape[::-1]) if out is None else out
+    # Tiles could overwrite entries that have yet to be read, whereas NumPy allows for an overlap.
+    if tall.T.flags.c_contiguous or np.may_share_memory(tall, wide):
+        wide[...] = tall.T
+        return wide
     for start in range(0, len(tall), 1024):
         wide[:, start : start + 1024] = tall[start : start + 1024].T
     return wide
