@@ -4,7 +4,8 @@ Both protocols are structural: any object with the right method will do. States 
 
 Either object may also have ``tangent(x, directions)``, which takes a (d,) state and (n, d)
 directions and returns the derivative at ``x`` along each direction, one row each. Without it,
-the filters take finite differences.
+the filters take finite differences. The directions are C-ordered, and may be overwritten. An object
+with ``tangent_accepts_views = True`` gets them read-only and in any memory order, with no copy.
 """
 
 from typing import Protocol, runtime_checkable

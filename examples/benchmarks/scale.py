@@ -5,6 +5,7 @@ Run it again with OPENBLAS_NUM_THREADS=1 for the figures with one thread.
 
 import itertools
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 from problems import Ring
@@ -32,8 +33,8 @@ def filters(ring, subspace):
 
         return change_and_step
 
-    def extended():
-        kf = ReducedEKF(d, m, subspace=subspace, model=ring, observation=ring.H)
+    def extended(model=ring):
+        kf = ReducedEKF(d, m, subspace=subspace, model=model, observation=ring.H)
         return ring.stepper(ring.load(kf, dense=False))
 
     def ensemble():
@@ -41,11 +42,13 @@ def filters(ring, subspace):
         kf.Q, kf.R = ring.q, ring.noise
         return ring.stepper(kf)
 
+    viewer = SimpleNamespace(step=ring.step, tangent=ring.tangent, tangent_accepts_views=True)
     transitions = itertools.cycle([ring.F, 0.99 * ring.F])
     return {
         "KF, constant F": constant,
         "KF, changing F": changing,
         "EKF": extended,
+        "EKF, accepts views": lambda: extended(viewer),
         "EnKF, N = 20": ensemble,
     }
 

@@ -17,7 +17,7 @@ from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.core.propagate import Propagated
 from reducedkf.labelled.field_functions import on_grid
 from reducedkf.labelled.grid import Grid
-from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, real_array
+from reducedkf.linalg.checks import FLOAT, NonFiniteOutput, all_finite, read_only, real_array
 
 _SERIAL = Workers()
 # Directions go to the user's code in one call, unless that would take more than 128 MB.
@@ -75,6 +75,7 @@ class StateMap:
         self._tangent = _with_control(tangent, u) if callable(tangent) else None
         if self._tangent is not None:
             self._tangent = on_grid(self._tangent, grid, gives_state=method == "step", states=2)
+        self._accepts_views = getattr(target, "tangent_accepts_views", False) is True
         self._function = partial(_checked, function, name, size)
         self._name, self._workers = name, workers
         self.differences = differences or Differences()
@@ -143,6 +144,8 @@ class StateMap:
         tangent = partial(_tangent_at, self._tangent, x)
         checked = partial(_checked, tangent, f"{self._name}.tangent", len(value))
         run, width = partial(self._workers.run, checked), self._width(len(x), directions.shape[1])
+        if self._accepts_views:
+            return value, run(read_only(directions.T)).T
         return value, tangent_images(run, directions, len(value), width)
 
     def _width(self, size: int, count: int) -> int:

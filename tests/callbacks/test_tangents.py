@@ -80,6 +80,24 @@ def test_directions_are_c_ordered_rows_of_the_tangents_own(monkeypatch, reverse,
     assert_follows_the_matrices(mirror(reverse), sensors(reverse))
 
 
+@pytest.mark.parametrize("reverse", [plain, by_columns, as_a_view])
+def test_a_tangent_that_accepts_views(reverse):
+    model, observation = mirror(reverse), sensors(reverse)
+    model.tangent_accepts_views = observation.tangent_accepts_views = True
+    assert_follows_the_matrices(model, observation)
+
+
+def test_a_view_is_the_basis_itself_and_cannot_be_written_to():
+    subspace, seen = Subspace(BASIS), []
+    model = mirror(lambda rows: seen.append(rows) or in_place(rows))
+    model.tangent_accepts_views = True
+    with pytest.raises(ValueError, match="read-only"):
+        ReducedEKF(SIZE, 1, subspace=subspace, model=model).predict()
+    assert np.shares_memory(seen[0], subspace.basis)
+    with pytest.raises(ValueError, match="read-only"):
+        ReducedEKF(3, 1, model=model).predict()
+
+
 def test_the_images_are_held_once(monkeypatch):
     basis = np.random.default_rng(0).normal(size=(50_000, 48))
     monkeypatch.setattr(maps, "_BATCH_ENTRIES", basis.size // 3)
