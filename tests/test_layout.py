@@ -67,7 +67,7 @@ def test_results_are_kept_in_one_place():
 def test_only_the_filters_touch_their_private_attributes():
     filters = [advance(build(kind), [0]) for kind in ("kf", "ekf", "enkf")]
     private = {name for kf in filters for name in dir(kf) if name[0] == "_" and name[-1] != "_"}
-    assert {"_engine", "_record"} <= private
+    assert {"_engine", "_update_record"} <= private
     # The models import no filter, and have private names of their own.
     outside = set(files()) - {*files("filters"), *files("models")}
     reached = {

@@ -44,6 +44,8 @@ class StateMap:
         With it, `target` may take and return fields in place of flat states.
     differences : Differences, optional
         How to take derivatives if there is no `tangent`.
+    unused : (size,) mask, optional
+        The outputs that count for nothing, and so need not be finite. They come as 0.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class StateMap:
         grid: Grid | None = None,
         workers: Workers = _SERIAL,
         differences: Differences | None = None,
+        unused: np.ndarray | None = None,
     ) -> None:
         batched = getattr(target, method, None)
         function = batched if callable(batched) else target
@@ -76,8 +79,8 @@ class StateMap:
         if self._tangent is not None:
             self._tangent = on_grid(self._tangent, grid, gives_state=method == "step", states=2)
         self._accepts_views = getattr(target, "tangent_accepts_views", False) is True
-        self._function = partial(_checked, function, name, size)
-        self._name, self._workers = name, workers
+        self._function = partial(_checked, function, name, size, unused)
+        self._name, self._workers, self._unused = name, workers, unused
         self.differences = differences or Differences()
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
@@ -142,7 +145,7 @@ class StateMap:
         assert self._tangent is not None
         value = self.at(x)
         tangent = partial(_tangent_at, self._tangent, x)
-        checked = partial(_checked, tangent, f"{self._name}.tangent", len(value))
+        checked = partial(_checked, tangent, f"{self._name}.tangent", len(value), self._unused)
         run, width = partial(self._workers.run, checked), self._width(len(x), directions.shape[1])
         if self._accepts_views:
             return value, run(read_only(directions.T)).T
@@ -167,6 +170,13 @@ def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
     return vector.ravel()
 
 
+def blanked(outputs: np.ndarray, unused: np.ndarray | None) -> np.ndarray:
+    """The outputs with 0 in the `unused` columns. The caller refuses a wrong count."""
+    if unused is None or outputs.shape[-1:] != unused.shape:
+        return outputs
+    return np.where(unused, 0.0, outputs)
+
+
 def require_finite_output(outputs: np.ndarray, name: str) -> np.ndarray:
     """Return `outputs`, or blame the function that made them."""
     if not all_finite(outputs):
@@ -187,7 +197,11 @@ def _returned(value: Any, name: str) -> Any:
 
 
 def _checked(
-    function: Callable[..., Any], name: str, size: int | None, rows: np.ndarray
+    function: Callable[..., Any],
+    name: str,
+    size: int | None,
+    unused: np.ndarray | None,
+    rows: np.ndarray,
 ) -> np.ndarray:
     outputs = real_array(_returned(function(rows), name), f"The result of {name}")
     if outputs.ndim != 2 or len(outputs) != len(rows) or size not in (None, outputs.shape[1]):
@@ -195,7 +209,7 @@ def _checked(
             f"{name} must return shape ({len(rows)}, {size or 'm'}) for rows of shape "
             f"{rows.shape}, got {outputs.shape}. Return one row for each row given."
         )
-    return require_finite_output(outputs, name)
+    return require_finite_output(blanked(outputs, unused), name)
 
 
 def _row_by_row(

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from reducedkf.callbacks.differences import Differences
-from reducedkf.callbacks.maps import StateMap, one_output, require_finite_output
+from reducedkf.callbacks.maps import StateMap, blanked, one_output, require_finite_output
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.propagate import Matrix, Product, Propagated, by_matrix
@@ -106,7 +106,7 @@ class Measurement:
         H = self.checks.observation(given, len(x), "HJacobian")
         if self._takes_shape:
             predicted = one_output(self._shaped_call(x.copy(), *self.args), self.name, None)
-            require_finite_output(predicted, self.name)
+            predicted = require_finite_output(blanked(predicted, self._unused()), self.name)
         else:
             predicted = self._map.at(x)
         return Propagated(state, predicted, Product(H, state.basis))
@@ -116,7 +116,20 @@ class Measurement:
         h = self._shaped_call if self._takes_shape else self.h
         grid = None if self._takes_shape else self.checks.grid
         return StateMap(
-            h, "observe", self.name, None, args=self.args, grid=grid, differences=self.differences
+            h,
+            "observe",
+            self.name,
+            None,
+            args=self.args,
+            grid=grid,
+            differences=self.differences,
+            unused=self._unused(),
+        )
+
+    def _unused(self) -> np.ndarray | None:
+        """The sensors that have no reading, unless the user's `subtract` may look at them."""
+        return (
+            np.isnan(self.z) if self.present is not None and self.subtract is np.subtract else None
         )
 
     def _shaped_call(self, x: np.ndarray, *args: object) -> Any:

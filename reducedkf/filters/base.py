@@ -78,7 +78,7 @@ class Filter(Versioned):
     SI = recorded("SI", "The inverse of `S`.")
 
     _engine = Renamed()
-    _record = Renamed()
+    _update_record = Renamed()
     _shown = Renamed()
     # The attributes that a step sets and that a subclass has turned into properties.
     _properties: tuple[str, ...] = ()
@@ -129,7 +129,7 @@ class Filter(Versioned):
         self.x_prior, self.P_prior = self.x.copy(), self.P.copy()
         self.x_post, self.P_post = self.x.copy(), self.P.copy()
         self._shown = None
-        self._record = UpdateRecord.blank(engine, d, m)
+        self._update_record = UpdateRecord.blank(engine, d, m)
         self._watchdog = None if engine.basis.complete else Watchdog()
         if self._watchdog is not None:
             self._default_x = self.x
@@ -138,7 +138,7 @@ class Filter(Versioned):
     @property
     def log_likelihood(self) -> float:
         """The log density of the latest readings, given all earlier ones; 0 if there were none."""
-        return self._record.score[0]
+        return self._update_record.score[0]
 
     @property
     def likelihood(self) -> float:
@@ -148,13 +148,13 @@ class Filter(Versioned):
     @property
     def mahalanobis(self) -> float:
         """How many standard deviations the latest readings lay from their prediction."""
-        return self._record.score[1]
+        return self._update_record.score[1]
 
     @property
     def gated_sensors(self) -> np.ndarray:
         """An (m,) mask of the readings that `gate` left out of the latest update."""
-        mask = np.zeros(np.size(self._record.z), dtype=bool)
-        mask[list(self._record.gated)] = True
+        mask = np.zeros(np.size(self._update_record.z), dtype=bool)
+        mask[list(self._update_record.gated)] = True
         return mask
 
     @property
@@ -166,7 +166,7 @@ class Filter(Versioned):
         if self._engine.subspace is None:
             return None
         centre = self.subspace.mean if self.center == "fixed" else np.ravel(self.x_prior)
-        state = self._estimate()
+        state = self._as_gaussian()
         return state.basis.in_given_block(state.basis.coordinates(state.mean - centre))
 
     @property
@@ -174,7 +174,7 @@ class Filter(Versioned):
         """The paper's Psi, of shape (r, r): P = basis @ Psi @ basis.T. None with no subspace."""
         if self._engine.subspace is None:
             return None
-        state = self._estimate()
+        state = self._as_gaussian()
         root = state.basis.in_given_block(state.root)
         return read_only(root.dot(root.T))
 
@@ -185,7 +185,7 @@ class Filter(Versioned):
         -------
         array of x's shape
         """
-        _, shown = self._checked()
+        _, shown = self._checked_state()
         return self._like_x(np.sqrt(np.maximum(shown.P.diagonal(), 0.0)))
 
     def sample(self, n: int = 1, *, rng: Seed = None) -> np.ndarray:
@@ -201,7 +201,7 @@ class Filter(Versioned):
         -------
         (n, d) array
         """
-        state = self._estimate()
+        state = self._as_gaussian()
         root = state.root
         weights = generator(rng).standard_normal((whole_number(n, "n", 0), root.shape[1]))
         return state.mean + state.basis.expand(root.dot(weights.T)).T
@@ -243,7 +243,7 @@ class Filter(Versioned):
 
     # Reading the attributes.
 
-    def _checked(self) -> tuple[np.ndarray, Shown]:
+    def _checked_state(self) -> tuple[np.ndarray, Shown]:
         """x, flat and not to be written to, and P."""
         if self._shown is None or type(self.x) is not np.ndarray:
             given = {} if self._origin is None else {"P": self._origin.value}
@@ -261,12 +261,12 @@ class Filter(Versioned):
         return x, self._engine.display.read(self.P, self._shown, size)
 
     def _settled(self) -> tuple[np.ndarray, Shown]:
-        """`_checked`, once any other part of the state has taken in the user's edits."""
-        return self._checked()
+        """`_checked_state`, once any other part of the state has taken in the user's edits."""
+        return self._checked_state()
 
-    def _estimate(self) -> Gaussian:
+    def _as_gaussian(self) -> Gaussian:
         """x and P, as the algorithms take them."""
-        return self._engine.estimate(*self._checked())
+        return self._engine.estimate(*self._checked_state())
 
     def _by_label(self, z: Any, H: object, R: Any) -> tuple[Any, Any]:
         """z and R in the sensors' order, where labels tell it. An R of None is the attribute."""
@@ -333,7 +333,9 @@ class Filter(Versioned):
             if name in changes:
                 setattr(self, name, vars(self).pop(name))
 
-    def _commit(self, stage: str | None, x: np.ndarray, shown: Shown, **others: object) -> None:
+    def _commit_estimate(
+        self, stage: str | None, x: np.ndarray, shown: Shown, **others: object
+    ) -> None:
         """Make x and P the estimate, with copies as that of the "prior" or the "post" `stage`."""
         x, P = self._like_x(x), shown.P
         if self._default_x is not None:
@@ -350,7 +352,7 @@ class Filter(Versioned):
         if forecast.fell_back and not self._fell_back:
             warn(_FALLBACK)
             others["_fell_back"] = True
-        self._commit("prior", prior.mean, self._engine.display.show(prior), **others)
+        self._commit_estimate("prior", prior.mean, self._engine.display.show(prior), **others)
 
     def _commit_update(self, posterior: Gaussian, record: UpdateRecord, **others: object) -> None:
         self._commit_record(record, posterior.mean, self._engine.display.show(posterior), **others)
@@ -362,7 +364,7 @@ class Filter(Versioned):
         is_unchecked = record.fresh and not self._named_a_fill and self._journal is None
         if is_unchecked and may_hold_fill(record.z):
             readings = record.z, record.present, record.innovation
-            others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._record.z)
+            others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._update_record.z)
         watchdog = self._informed_watchdog()
         if watchdog is not None and record.fresh:
             enlarge = self._enlarge
@@ -370,7 +372,7 @@ class Filter(Versioned):
             update = Examination(record, before, after, self.subspace)
             fill_named = bool(others.get("_named_a_fill", self._named_a_fill))
             others["_watchdog"] = watchdog.after(update, fill_named)
-        self._commit("post", x, shown, _record=record, **others)
+        self._commit_estimate("post", x, shown, _update_record=record, **others)
         if self._journal is not None:
             self._journal.append(record)
 
@@ -382,9 +384,11 @@ class Filter(Versioned):
 
     def _skip_update(self, count: int) -> None:
         """Record a step at which none of `count` sensors reported."""
-        x, shown = self._checked()
-        record = self._record.skipped(count if count > 1 else self.dim_z)
-        self._bind({"x_post": self._like_x(x).copy(), "P_post": shown.P.copy(), "_record": record})
+        x, shown = self._checked_state()
+        record = self._update_record.skipped(count if count > 1 else self.dim_z)
+        self._bind(
+            {"x_post": self._like_x(x).copy(), "P_post": shown.P.copy(), "_update_record": record}
+        )
 
 
 def _require_finite_forecast(prior: Gaussian) -> Gaussian:

@@ -57,7 +57,7 @@ class CompiledRun:
         `histories` are the means and covariances after each predict, then after each update.
         """
         kf, d = self._kf, self._kf.dim_x
-        x, shown = kf._checked()
+        x, shown = kf._checked_state()
         if start >= stop or shown.root is not None:
             return start
         x, P = x.copy(), np.ascontiguousarray(shown.P + shown.P.T) / 2
@@ -68,7 +68,7 @@ class CompiledRun:
         state = x, P, P_post, self.log_likelihoods
         reached = self._kernel.filter(start, stop, self._update_first, *state, histories)
         if reached > start:
-            kf._commit(None, x, Shown(P, None), P_post=P_post)
+            kf._commit_estimate(None, x, Shown(P, None), P_post=P_post)
         return reached
 
 

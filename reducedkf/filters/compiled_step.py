@@ -24,7 +24,7 @@ def checked_bytes(kf: "Filter") -> object:
     if compiled.kernels is None or kf._engine.subspace is not None:
         return None
     if kf._origin is not None and kf._origin.P is kf.P:  # made from a vector, which may be edited
-        kf._checked()
+        kf._checked_state()
     shown = kf._shown
     if shown is None:
         return _UNCHECKED
@@ -53,7 +53,7 @@ def skip(kf: "Filter") -> bool:
     changes = compiled.kernels.skip(kf.x, kf.P, key, kf.dim_x)
     if changes is None:
         return False
-    changes["_record"] = kf._record.skipped(kf.dim_z)
+    changes["_update_record"] = kf._update_record.skipped(kf.dim_z)
     kf._bind(changes)
     return True
 

@@ -28,7 +28,8 @@ from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.compat.sigmas import FullMembers, Members, Settings, SubspaceMembers
 from reducedkf.filters.inputs import none_present, read_readings, read_state
 from reducedkf.filters.nonlinear import NonlinearFilter, require_one_source_of_noise
-from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
+from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
 from reducedkf.mcmc import Chain
@@ -135,7 +136,7 @@ class ReducedEnKF(NonlinearFilter):
                 self.dim_x = len(read_state(x, self.dim_x)[0])
             self.x = x if isinstance(x, np.ndarray) else np.array(x, dtype=float)
             self.P = P
-            mean, shown = self._checked()
+            mean, shown = self._checked_state()
             if self._engine.subspace is None:
                 self._members = FullMembers.drawn(mean, shown, self._settings())
             else:
@@ -160,7 +161,7 @@ class ReducedEnKF(NonlinearFilter):
     @sigmas.setter
     def sigmas(self, sigmas: ArrayLike) -> None:
         x, shown, members = self._members.replaced(sigmas, self.dim_x, self._engine)
-        self._commit(None, x, shown, _members=members, N=np.shape(sigmas)[0])
+        self._commit_estimate(None, x, shown, _members=members, N=np.shape(sigmas)[0])
 
     def predict(self, *, u: object = None) -> None:
         """Run the model on the members.
@@ -176,7 +177,7 @@ class ReducedEnKF(NonlinearFilter):
             model = self._model_map(len(state.mean), u)
             if isinstance(self._members, FullMembers):
                 return self._predict_members(self._members.states(len(state.mean)), model, settings)
-            forecast = self._forecast(state, model, settings, self._members)
+            forecast = self._forecast_of(state, model, settings, self._members)
             # The next step's draws are made now, so that `sigmas` can show its members.
             self._commit_forecast(forecast, _members=SubspaceMembers.drawn(settings))
 
@@ -288,11 +289,11 @@ class ReducedEnKF(NonlinearFilter):
         """
         return run_smoother(self, Xs, Ps, {"Q": Qs}, us, np.linalg.inv, progress)
 
-    def _forecast(
+    def _forecast_of(
         self, state: Gaussian, model: StateMap, settings: Settings, members: SubspaceMembers
     ) -> Forecast:
         """The forecast in a subspace."""
-        projection = partial(self._project, Q=self.Q)
+        projection = partial(self._project_forecast, Q=self.Q)
         if members.given:
             return given_forecast(state, model, members.given[0], projection, settings.inflation)
         if not settings.leading:
@@ -308,7 +309,7 @@ class ReducedEnKF(NonlinearFilter):
         else:  # members along the root give what random ones do on average, and none give Q alone
             axes, count = state.root, len(state.mean)
             inflation = settings.inflation if settings.count else 0.0
-        return members_forecast_again(state, model, axes, count, self._project, inflation)
+        return members_forecast_again(state, model, axes, count, self._project_forecast, inflation)
 
     def _predict_members(self, states: np.ndarray, model: StateMap, settings: Settings) -> None:
         """The textbook forecast, in which each member gets model noise of its own."""
@@ -317,7 +318,7 @@ class ReducedEnKF(NonlinearFilter):
         with naming_the_member():
             sigmas = inflated(model(states.copy()), settings.inflation) + noise
         x, shown, members = FullMembers.summarised(sigmas, self._engine)
-        self._commit("prior", x, shown, _members=members)
+        self._commit_estimate("prior", x, shown, _members=members)
 
     def _update_members(
         self, states: np.ndarray, measurement: Measurement, iterations: int, settings: Settings
@@ -377,10 +378,10 @@ class ReducedEnKF(NonlinearFilter):
         return Settings(self._engine, count, leading, float(self.inflation), self.rng)
 
     def _settled(self, settings: Settings | None = None) -> tuple[np.ndarray, Shown]:
-        given, last = self._checked()
+        given, last = self._checked_state()
         x, shown, self._members = self._members.reconcile(given, last, settings or self._settings())
         if shown is not last or x is not given:
-            self._commit(None, x, shown)
+            self._commit_estimate(None, x, shown)
         return x, shown
 
     def _random_position(self) -> Plain:

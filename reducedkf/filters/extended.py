@@ -20,7 +20,8 @@ from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
 from reducedkf.filters.nonlinear import require_one_source_of_noise
 from reducedkf.filters.probes import Probes
-from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
+from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
@@ -113,12 +114,12 @@ class ReducedEKF(PredictXHook):
         """
         if self._has_hook():
             with undone_on_failure(self, EDITABLE):
-                return self._commit_forecast(self._forecast(self._estimate(), u))
+                return self._commit_forecast(self._forecast_of(self._as_gaussian(), u))
         control = None if u is NO_CONTROL else u
         if self.model is None and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
             return None  # that serves small filters with no subspace
         with undone_on_failure(self):
-            self._commit_forecast(self._forecast(self._estimate(), u))
+            self._commit_forecast(self._forecast_of(self._as_gaussian(), u))
 
     def update(
         self,
@@ -162,7 +163,7 @@ class ReducedEKF(PredictXHook):
                 if compiled_step.update(self, z, self.observation, R):
                     return None
             elif _is_function(HJacobian) and _is_function(Hx):
-                x = self._like_x(self._checked()[0])
+                x = self._like_x(self._checked_state()[0])
                 H = HJacobian(x.copy(), *as_tuple(args))
                 H = H.copy() if isinstance(H, np.ndarray) else H  # Hx may reuse its buffer
                 predicted = Hx(x.copy(), *as_tuple(hx_args))
@@ -170,7 +171,7 @@ class ReducedEKF(PredictXHook):
                     return None
                 # Neither function is run a second time.
                 HJacobian, Hx = (lambda *_: H), (lambda *_: predicted)
-        state = self._estimate()
+        state = self._as_gaussian()
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
         with undone_on_failure(self):
             self._commit_update(*self._analysis(state, measurement, iterations))
@@ -303,19 +304,19 @@ class ReducedEKF(PredictXHook):
             )
         return run_smoother(self, Xs, Ps, self._per_step(Fs, Qs, Bs), us, inv, progress)
 
-    def _forecast(self, state: Gaussian, u: object) -> Forecast:
+    def _forecast_of(self, state: Gaussian, u: object) -> Forecast:
         if self._has_hook():
             return self._forecast_by_hook(state, u)
         engine, size = self._engine, len(state.mean)
         if (model := self._model_map(size, u)) is not None:
-            forecast = extended_forecast(state, model, self._project)
+            forecast = extended_forecast(state, model, self._project_forecast)
             self._remember(model)
             return forecast
         F, control = engine.transition(self.F, size), control_effect(self.B, u, size)
-        return kalman_forecast(state, F, self._project, control)
+        return kalman_forecast(state, F, self._project_forecast, control)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        return self._forecast(state, NO_CONTROL if u is None else u)
+        return self._forecast_of(state, NO_CONTROL if u is None else u)
 
     def _per_step(self, Fs: PerStep, Qs: PerStep, Bs: PerStep) -> dict[str, PerStep]:
         if self._uses_model() and not (Fs is None and Bs is None):

@@ -19,7 +19,8 @@ from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present, read_readings
 from reducedkf.filters.miniature import miniature_of
-from reducedkf.filters.runs import Run, SmoothedRun, run_filter, run_smoother
+from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.linalg.checks import whole_number
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
@@ -110,7 +111,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             return  # that serves small filters with no subspace
         if u is None and self._alpha_sq == 1 and repeated_step.predict(self, F, Q):
             return
-        self._commit_forecast(self._forecast(self._estimate(), u, B, F, Q, self.alpha))
+        self._commit_forecast(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha))
 
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None
@@ -225,7 +226,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     # Whole runs may bypass these two, unless a subclass or a patch has taken their place.
     _linear_steps = predict, update
 
-    def _forecast(
+    def _forecast_of(
         self, state: Gaussian, u: Any, B: Any, F: Any, Q: Any, fading: float = 1.0
     ) -> Forecast:
         engine, size = self._engine, len(state.mean)
@@ -237,11 +238,11 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     def _analysis(
         self, z: np.ndarray, R: Any, H: Any, present: np.ndarray | None, rule: Update | None = None
     ) -> tuple[Gaussian, Innovation]:
-        prior = self._engine.confined(self._estimate())
-        H = self._observation(H, len(prior.mean), z, present)
+        prior = self._engine.confined(self._as_gaussian())
+        H = self._checked_observation(H, len(prior.mean), z, present)
         R = mended_at_gaps(self.R if R is None else R, present, len(z), noise=True)
         readings = Readings(z, present, self._engine.noise(R, len(z)))
         return kalman_analysis(prior, H, readings, rule or self._update_rule())
 
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
-        return self._forecast(state, u, None, None, None, self.alpha)
+        return self._forecast_of(state, u, None, None, None, self.alpha)

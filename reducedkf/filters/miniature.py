@@ -52,7 +52,7 @@ class Miniature:
         self._expand = partial(_expand, self._basis.vectors, problem.extras)
         subspace = Subspace(np.eye(len(problem.x), kf.subspace.rank), problem.centre)
         engine = ReducedEngine(subspace, problem.projection, kf.center)
-        shown = engine.display.show(Gaussian(problem.x, engine.basis, kf._estimate().root))
+        shown = engine.display.show(Gaussian(problem.x, engine.basis, kf._as_gaussian().root))
         F, H = problem.F, np.pad(H, [(0, 0), (0, len(problem.x) - H.shape[1])])
         if problem.centre is None:  # in this form they take the short cut of `repeated_step`
             F, H = sparse.csr_matrix(F), sparse.csr_matrix(H)
@@ -76,7 +76,7 @@ class Miniature:
         covariances, predicted_covariances = self._lift_all(run[1]), self._lift_all(run[3])
         last_run = replace(small._last_run, last_mean=means[-1].copy())
         x = predicted[-1] if update_first else means[-1]
-        self._commit(x, {"prior": predicted[-1], "post": means[-1]}, _last_run=last_run)
+        self._commit_estimate(x, {"prior": predicted[-1], "post": means[-1]}, _last_run=last_run)
         shape = (count, *kf.x.shape)
         return means.reshape(shape), covariances, predicted.reshape(shape), predicted_covariances
 
@@ -90,21 +90,23 @@ class Miniature:
             for stage, x in reached.items()
             if x is not getattr(self._kf, f"x_{stage}")
         }
-        self._commit(self._expand(small.x), stages)
+        self._commit_estimate(self._expand(small.x), stages)
 
-    def _commit(self, x: np.ndarray, stages: dict[str, np.ndarray], **others: object) -> None:
+    def _commit_estimate(
+        self, x: np.ndarray, stages: dict[str, np.ndarray], **others: object
+    ) -> None:
         kf, small = self._kf, self.small
         # All that the steps have set carries over, and then what has the state's size is replaced.
         start = self._start
         changed = {name: now for name, now in vars(small).items() if now is not start.get(name)}
         others = {name: changed[name] for name in changed.keys() - {"x", "P", "_shown"}} | others
-        if small._record.basis is small._engine.basis:
-            others["_record"] = small._record.replace(basis=self._basis)
+        if small._update_record.basis is small._engine.basis:
+            others["_update_record"] = small._update_record.replace(basis=self._basis)
         for stage, mean in stages.items():
             others[f"x_{stage}"] = kf._like_x(mean.copy())
             others[f"P_{stage}"] = self._lift(getattr(small, f"P_{stage}"))
         shown = kf._engine.display.show(Gaussian(x, self._basis, small.P.root))
-        kf._commit(None, x.copy(), shown, **others)
+        kf._commit_estimate(None, x.copy(), shown, **others)
 
     def _lift(self, P: ProjectedCovariance) -> ProjectedCovariance:
         return ProjectedCovariance(self._basis, P.root)
@@ -162,7 +164,7 @@ def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
 
 
 def _small_problem(kf: "ReducedKalmanFilter", engine: ReducedEngine) -> SmallProblem | None:
-    x, basis, cache = kf._estimate().mean, engine.basis, engine.cache
+    x, basis, cache = kf._as_gaussian().mean, engine.basis, engine.cache
     F, projection = engine.transition(kf.F, len(x)), engine.projection(kf.Q, len(x))
     kept = keeps_subspace(F, basis, cache.random_member)
     # The small filter cannot tell at which step the warning of a fallback would be due.

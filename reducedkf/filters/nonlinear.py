@@ -40,7 +40,7 @@ class NonlinearFilter(Filter):
     def executor(self, executor: Executor | None) -> None:
         self._workers = Workers(executor)
 
-    def _project(self, moved: Propagated, Q: CovarianceLike | None = None) -> Forecast:
+    def _project_forecast(self, moved: Propagated, Q: CovarianceLike | None = None) -> Forecast:
         """The projection. It checks Q only now, since the user's model may edit it as it runs."""
         return self._engine.projection(self.Q if Q is None else Q, len(moved.mean))(moved)
 
@@ -86,7 +86,7 @@ class NonlinearFilter(Filter):
         """Draws from the exact posterior that the present x and P have with these readings."""
         if none_present(measurement.present):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
-        prior = self._engine.confined(self._estimate())
+        prior = self._engine.confined(self._as_gaussian())
         posterior = Posterior(prior, self._inside_gate(prior, measurement)[0])
         columns = None if self._engine.subspace is None else self.subspace.basis
         return sample_chain(posterior, columns, n, generator(rng), progress)

@@ -27,7 +27,7 @@ def predict(kf: "Filter", F: object, Q: object) -> bool:
     """Advance x and P, with no control and no fading."""
     if (cache := _cache_for(kf, F)) is None:
         return False
-    x, shown = kf._checked()
+    x, shown = kf._checked_state()
     if (known := cache.known_forecast(F, Q, x)) is None:
         return False
     mean, projection, split = known
@@ -36,7 +36,7 @@ def predict(kf: "Filter", F: object, Q: object) -> bool:
     prior = Gaussian(mean, kf._engine.basis, root)
     if not prior.is_finite():
         return False
-    kf._commit("prior", mean, kf._engine.display.show(prior))
+    kf._commit_estimate("prior", mean, kf._engine.display.show(prior))
     return True
 
 
@@ -46,7 +46,7 @@ def update(kf: "Filter", z: object, H: object, R: object) -> bool:
         return False
     if type(z) is not np.ndarray or z.dtype is not FLOAT or not all_finite(z):
         return False
-    x, shown = kf._checked()
+    x, shown = kf._checked_state()
     if (known := cache.known_sensors(H, R, x)) is None:
         return False
     predicted, sensors = known

@@ -52,6 +52,18 @@ def test_h_may_lack_a_missing_sensors_row(subspace):
         assert_close(kf.x, plain.x)
 
 
+@SPACES
+@pytest.mark.parametrize("kind", ["ekf", "enkf", "jacobian"])
+def test_h_may_give_nan_for_a_missing_sensor(subspace, kind):
+    results = []
+    for H in (PROBLEM.H, np.where(GAP[:, None], np.nan, PROBLEM.H)):
+        kf = build("enkf" if kind == "enkf" else "ekf", subspace)
+        kf.hx = kf.observation = H.dot
+        kf.update(Z, **({"HJacobian": lambda x, H=H: H, "Hx": H.dot} if kind == "jacobian" else {}))
+        results.append(kf.x)
+    assert_close(*results)
+
+
 def test_a_static_problem_may_lack_them_too():
     holed = solve_static(PROBLEM.subspace, PROBLEM.H + 0 * Z[:, None], Z, R=1 + 0 * Z)
     assert_close(holed.mean, solve_static(PROBLEM.subspace, PROBLEM.H, Z).mean)

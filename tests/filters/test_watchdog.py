@@ -151,7 +151,9 @@ def test_anomalies_in_other_units():
 def test_a_fill_value_is_named_at_once(kind, at, fill):
     sea = Sea()
     sea.zs[at, 0], sea.zs[at, 17] = np.nan, fill
-    message = only_warning(sea.filter(kind), sea.zs[: at + 9], "wild", by=at + 1)
+    # At 1e36, the spread is below x's rounding, and the EKF's differences rightly warn of that too.
+    later = 0 if kind == "ekf" and fill > 1e30 else 8
+    message = only_warning(sea.filter(kind), sea.zs[: at + 1 + later], "wild", by=at + 1)
     assert "sensor 17 " in message or "index 17," in message
     assert f"{fill:.6g}" in message
 

@@ -52,12 +52,12 @@ def recorded(name: str, doc: str) -> Any:
     """An attribute of the latest update. A vector comes flat or as a column, like x."""
 
     def read(owner: Any) -> Any:
-        value = getattr(owner._record, name)
+        value = getattr(owner._update_record, name)
         flat = name in ("y", "z") and isinstance(value, np.ndarray) and value.ndim == 1
         return value[:, None] if flat and np.ndim(owner.x) == 2 else value
 
     def write(owner: Any, value: Any) -> None:
-        owner._record = owner._record.assigned(name, value)
+        owner._update_record = owner._update_record.assigned(name, value)
 
     return property(read, write, doc=doc)
 
@@ -79,7 +79,7 @@ class Renamed:
     The first lookup of one renames them all, however the filter's `__dict__` was filled.
     """
 
-    _NEW_NAMES = (("_space", "_engine"), ("_readings", "_record"), ("_belief", "_shown"))
+    _NEW_NAMES = (("_space", "_engine"), ("_readings", "_update_record"), ("_belief", "_shown"))
 
     def __set_name__(self, cls: type, name: str) -> None:
         self._name = name

@@ -86,9 +86,9 @@ class PredictXHook(NonlinearFilter):
         """The forecast whose mean `predict_x` gives. It may edit F, Q and P first."""
         engine, size, shape = self._engine, len(state.mean), self._like_x(state.mean).shape
         # The hook works on copies, so that what it edits in place can still be undone.
-        self._commit(None, state.mean.copy(), engine.display.show(state).copy())
+        self._commit_estimate(None, state.mean.copy(), engine.display.show(state).copy())
         self.predict_x(u)
-        mean, shown = self._checked()
+        mean, shown = self._checked_state()
         if len(mean) != size:
             raise wrong_state(np.shape(self.x), size, "After predict_x, x")
         self.x = mean.reshape(shape)
@@ -98,7 +98,7 @@ class PredictXHook(NonlinearFilter):
         else:
             moved = by_tangent(model, state)
             self._remember(model)
-        return self._project(moved._replace(mean=mean.copy()))
+        return self._project_forecast(moved._replace(mean=mean.copy()))
 
 
 _PLAIN_PREDICT_X = PredictXHook.predict_x

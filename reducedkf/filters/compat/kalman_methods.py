@@ -29,14 +29,14 @@ class DimensionError(ValueError, AssertionError):
 
 
 class FilterpyKalmanMethods(Filter):
-    """Built on the `update`, `_forecast` and `_analysis` of `ReducedKalmanFilter`."""
+    """Built on the `update`, `_forecast_of` and `_analysis` of `ReducedKalmanFilter`."""
 
     F: Any
     H: Any
     B: Any
     M: Any
     _alpha_sq: float
-    _forecast: Callable[..., Forecast]
+    _forecast_of: Callable[..., Forecast]
     _analysis: Callable[..., tuple[Gaussian, Innovation]]
 
     @property
@@ -68,7 +68,7 @@ class FilterpyKalmanMethods(Filter):
         -------
         x, P
         """
-        return self._x_and_P(self._forecast(self._estimate(), u, B, F, Q, self.alpha).prior())
+        return self._x_and_P(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha).prior())
 
     def get_update(self, z: ReadingsLike = None) -> tuple[np.ndarray, Any]:
         """What `update` would give. The filter does not change.
@@ -95,13 +95,13 @@ class FilterpyKalmanMethods(Filter):
         u, B
             As for `predict`.
         """
-        engine, (x, shown) = self._engine, self._checked()
+        engine, (x, shown) = self._engine, self._checked_state()
         if engine.subspace is not None and self.center == "fixed":  # then P bears on x
-            x = self._forecast(engine.estimate(x, shown), u, B, None, None).mean
+            x = self._forecast_of(engine.estimate(x, shown), u, B, None, None).mean
         else:
             control = control_effect(self.B if B is None else B, u, len(x))
             x = affine(engine.transition(self.F, len(x)), x, control)
-        self._commit("prior", x, shown)
+        self._commit_estimate("prior", x, shown)
 
     def update_steadystate(self, z: ReadingsLike) -> None:
         """Correct x alone, with the present K.
@@ -115,12 +115,14 @@ class FilterpyKalmanMethods(Filter):
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
-        x, shown = self._checked()
-        y = np.nan_to_num(z - self._observation(None, len(x), z, present).dot(x))
+        x, shown = self._checked_state()
+        y = np.nan_to_num(z - self._checked_observation(None, len(x), z, present).dot(x))
         _, gated = self._through_gate(z, present, lambda: self._analysis(z, R, None, present)[1])
         y[list(gated)] = 0.0
         x = x + as_operator(self.K, len(x), len(y), "K").dot(y)
-        self._commit_record(self._record.assigned("y", y).replace(z=z, gated=gated), x, shown)
+        self._commit_record(
+            self._update_record.assigned("y", y).replace(z=z, gated=gated), x, shown
+        )
 
     def update_correlated(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None
@@ -145,8 +147,8 @@ class FilterpyKalmanMethods(Filter):
                 "update_correlated needs M = 0 or a filter of full rank. Use update(), or add the "
                 "correlated part of the noise to the state."
             )
-        size = len(self._checked()[0])
-        self._observation(H, size, z, present)  # a bad z is not M's fault
+        size = len(self._checked_state()[0])
+        self._checked_observation(H, size, z, present)  # a bad z is not M's fault
         M = as_operator(self.M, size, len(z), "M").toarray()
         rule = partial(inverse.update_correlated, self.inv, M)
         analyse = partial(self._analysis, z, R, H, rule=rule)
@@ -174,21 +176,21 @@ class FilterpyKalmanMethods(Filter):
         """
         z_i, R_i, R = align_part(start, z_i, R_i, H_i, self.H, self.R)
         z, present = read_readings(z_i)
-        engine, (x, shown) = self._engine, self._checked()
+        engine, (x, shown) = self._engine, self._checked_state()
         size = self.dim_z if H_i is not None else engine.observation(self.H, len(x)).shape[0]
         if whole_number(start, "start", 0) + len(z) > size:
             raise ValueError(
                 f"z_i must fit among the {size} sensors, got {len(z)} values from index {start}."
             )
         if none_present(present):
-            return self._commit_record(self._record.replace(score=(0.0, 0.0)), x, shown)
+            return self._commit_record(self._update_record.replace(score=(0.0, 0.0)), x, shown)
         rows = np.arange(start, start + len(z))
         H: Any = as_operator(self.H, None, len(x), "H").rows(rows) if H_i is None else H_i
         if np.ndim(H) < 2 and np.size(H) == len(z) * len(x):
             H = np.reshape(H, (len(z), len(x)))
         R = engine.noise(R, size).subset(rows) if R_i is None else R_i
         posterior, part = self._gated_update(z, present, partial(self._analysis, z, R, H))
-        self._commit_update(posterior, self._record.merged(part, start, size))
+        self._commit_update(posterior, self._update_record.merged(part, start, size))
 
     def residual_of(self, z: ReadingsLike) -> np.ndarray:
         """z - H x_prior. The filter does not change.
@@ -204,7 +206,7 @@ class FilterpyKalmanMethods(Filter):
         """
         prior, _ = read_state(self.x_prior, self.dim_x, "x_prior")
         z, present = read_readings(self._by_label(z, self.H, None)[0])
-        return self._like_x(z - self._observation(None, len(prior), z, present).dot(prior))
+        return self._like_x(z - self._checked_observation(None, len(prior), z, present).dot(prior))
 
     def measurement_of_state(self, x: ArrayLike) -> np.ndarray:
         """What the sensors would read without noise.
@@ -263,7 +265,7 @@ class FilterpyKalmanMethods(Filter):
             Stand in for the attributes.
         """
         try:
-            size = len(self._checked()[0])
+            size = len(self._checked_state()[0])
             self._engine.transition(self.F if F is None else F, size)
             as_covariance(self.Q if Q is None else Q, size, "Q")
             count = self._engine.observation(self.H if H is None else H, size).shape[0]
@@ -273,7 +275,7 @@ class FilterpyKalmanMethods(Filter):
         except ValueError as error:
             raise DimensionError(*error.args) from None
 
-    def _observation(
+    def _checked_observation(
         self, H: MatrixLike | None, size: int, z: np.ndarray, present: np.ndarray | None
     ) -> Matrix:
         """H, or else the attribute, checked for states of `size` entries and the readings z."""
