@@ -4,7 +4,7 @@ Directions are the columns of a root of the covariance, and lengths are compared
 standard deviations, so that entries in different units can share a direction.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -135,8 +135,16 @@ class Steps:
         products[self._idle] = squares[self._idle] = 1.0
         return products / squares
 
-    def _shares(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def _shares(self) -> Iterable[tuple[slice, np.ndarray]]:
         """The directions' sizes as parts of each entry's spread, by blocks. It fills `spread`."""
+        is_small = len(self.x) * self.count <= _BLOCK_ENTRIES
+        return self._only_block if is_small else self._blocks_of_shares()
+
+    @cached_property
+    def _only_block(self) -> list[tuple[slice, np.ndarray]]:
+        return list(self._blocks_of_shares())
+
+    def _blocks_of_shares(self) -> Iterator[tuple[slice, np.ndarray]]:
         height = max(_BLOCK_ENTRIES // self.count, 1)
         for start in range(0, len(self.x), height):
             rows = slice(start, start + height)

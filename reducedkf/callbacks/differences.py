@@ -76,7 +76,7 @@ def _differentiate(secants: Secants, memory: Memory, name: str) -> Derivative:
         return derivative
     value, slopes = secants.slopes(steps.short, steps.central)
     spread = np.sqrt(row_squares(slopes))
-    traits = () if steps.central else _traits(steps.x, steps.spread, spread)
+    traits = _traits(steps.x, steps.spread, spread, steps.central)
     if not noisy and not lost_in_rounding(steps, value, spread).any():
         if memory.wait and _is_familiar(traits, memory):
             return Derivative(value, slopes, replace(memory, wait=memory.wait - 1))
@@ -159,8 +159,10 @@ def _after_a_pass(memory: Memory, traits: tuple[float, ...], searched: bool) -> 
     return Memory(wait, min(memory.passes + 1, 10), lows, highs, warned=memory.warned)
 
 
-def _traits(x: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[float, ...]:
-    """Signs, which cost no runs, that a model has left the conditions in which it was probed.
+def _traits(
+    x: np.ndarray, before: np.ndarray, after: np.ndarray, observation: bool
+) -> tuple[float, ...]:
+    """Signs, which cost no runs, that a function has left the conditions in which it was probed.
 
     Each is a logarithm, scaled so that a change by 1 calls for a probe.
     """
@@ -170,7 +172,9 @@ def _traits(x: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[float
     # Rounding and a solver's tolerance may not show while x is zero.
     away_from_zero = np.log10((sizes / extent).mean() + 1e-3)
     # Noise makes slopes steep, and rounding makes them level.
-    steepest = np.log2((after / before).max() + 1e-3) / 2
+    # An observation's outputs match no entries, so there the largest spreads stand for all.
+    gains = after.max(initial=0) / before.max() + 1e-300 if observation else after / before + 1e-3
+    steepest = np.log2(np.max(gains)) / 2
     level = 2 * np.log2(1 + np.count_nonzero(after == 0))
     return float(size), float(away_from_zero), float(steepest), float(level)
 

@@ -127,7 +127,7 @@ class _Probe:
         middle, wide = self._steps.middle, self._steps.wide
         sides, strays = self._strays(middle)
         findings = findings.suspecting(strays)
-        if self._steps.central:  # an observation is probed at every update, so stop here
+        if self._steps.central:  # an observation may be probed at every update, so stop here
             return findings
         if strays.any():
             for jump in self._jumps(middle, sides, strays):

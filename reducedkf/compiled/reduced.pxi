@@ -46,7 +46,7 @@ def condition(inside, outside, lengths, mix, double deviation, double limit):
     """`projection._condition_by_gram`. `limit` bounds the growth of the Gram matrix's rounding."""
     cdef Numbers M = read(inside), G = read(outside), scale = read(lengths), A = read(mix)
     cdef int rank = M.rows, count = A.rows, size = A.columns, width = G.rows, i
-    if not (0 < min(rank, count, size) and max(rank, width, size) <= LARGEST_RANK and count <= width):
+    if min(rank, count, size) < 1 or max(rank, width, size) > LARGEST_RANK or count > width:
         return None
     if not (M.is_matrix(rank, width) and G.is_matrix(width, width) and scale.is_vector(width)):
         return None
@@ -110,7 +110,9 @@ cdef bint narrow(
     cdef int count = A.rows, size = A.columns, width = factors.width, i
     cdef Factor root = plain(A.data, size)
     product(result, size, 0, scale, plain(G.data, G.rows), root, count, count, size)
-    product(factors.U, width, 0, scale, flipped(A.data, size), plain(result, size), size, count, size)
+    product(
+        factors.U, width, 0, scale, flipped(A.data, size), plain(result, size), size, count, size
+    )
     for i in range(size):
         factors.U[i * width + i] += 1
     if not factors.factorise():
@@ -206,7 +208,7 @@ cdef class Factors:
 cdef inline void eliminate(
     double* strip, const double* column, Py_ssize_t first, Py_ssize_t row, Py_ssize_t width
 ) noexcept nogil:
-    """From a strip's `row`, take the rows from `first` up to it, each times its entry in `column`."""
+    """From a strip's `row`, take the rows from `first` on, each times its entry in `column`."""
     cdef double rest[STRIP]
     cdef Py_ssize_t i, j  # with a narrower type, the compiler does not vectorise
     for j in range(STRIP):

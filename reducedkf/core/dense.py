@@ -13,7 +13,7 @@ from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Product, Propagated, whole
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import (
-    LARGE_SIDE,
+    SMALL,
     cholesky,
     invert_lower,
     lower_root,
@@ -37,7 +37,7 @@ class NoProjection:
     def __call__(self, moved: Propagated) -> Forecast:
         images, mix = moved.images, moved.mix
         matrix = images.matrix if isinstance(images, Product) else images
-        if len(moved.mean) > LARGE_SIDE and isinstance(matrix, np.ndarray) and mix.ndim:
+        if len(moved.mean) > 2 * SMALL and isinstance(matrix, np.ndarray) and mix.ndim:
             return _DenseForecast(moved, times_lower(matrix, mix), self)
         return _DenseForecast(moved, matrix.dot(mix), self)
 

@@ -1,5 +1,6 @@
 """The algebra of ensembles: where members go, and the textbook filter's stochastic update."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,14 +17,19 @@ from reducedkf.linalg.limit import require_room
 InnovationRule = Callable[[np.ndarray, np.ndarray, Covariance, np.ndarray], Innovation]
 
 
+def average(members: np.ndarray) -> np.ndarray:
+    """The mean of (N, d) members, without the overhead of NumPy's own."""
+    return np.add.reduce(members, dtype=float) / len(members)
+
+
 def anomalies(members: np.ndarray) -> np.ndarray:
     """The (d, N) root of the sample covariance of (N, d) members."""
-    return (members - members.mean(axis=0)).T / np.sqrt(max(len(members) - 1, 1))
+    return (members - average(members)).T / math.sqrt(max(len(members) - 1, 1))
 
 
 def inflated(members: np.ndarray, factor: float) -> np.ndarray:
     """The (N, d) members, `factor` times as far from their mean."""
-    return members if factor == 1 else members + (factor - 1) * (members - members.mean(axis=0))
+    return members if factor == 1 else members + (factor - 1) * (members - average(members))
 
 
 def principal_axes(state: Gaussian, reference: np.ndarray) -> np.ndarray:
@@ -53,15 +59,16 @@ def stochastic_update(
     `residuals` (N, m) are z - h(x_i) and `noise` (N, m) the draws e_i. Returns the new members, a
     root of the covariance that they have on average, and the innovation.
     """
-    innovation = sample_innovation(members, residuals, R, rule)
+    root, image = anomalies(members), -anomalies(residuals)
+    innovation = sample_innovation(root, image, residuals, R, rule)
     gain = innovation.gain()
     updated = members + (residuals + noise).dot(gain.T)
-    return updated, joseph_root(anomalies(members), -anomalies(residuals), R.root, gain), innovation
+    return updated, joseph_root(root, image, R.root, gain), innovation
 
 
 def sample_innovation(
-    members: np.ndarray, residuals: np.ndarray, R: Covariance, rule: InnovationRule
+    root: np.ndarray, image: np.ndarray, residuals: np.ndarray, R: Covariance, rule: InnovationRule
 ) -> Innovation:
-    """The members' mean residual, with the covariances that they give."""
+    """The mean residual, with the covariances that the members' and its own anomalies give."""
     require_room(R.shape, "The innovation covariance", "Give the filter a subspace.")
-    return rule(anomalies(members), -anomalies(residuals), R, residuals.mean(axis=0))
+    return rule(root, image, R, average(residuals))

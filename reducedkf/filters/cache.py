@@ -25,6 +25,7 @@ from reducedkf.linalg.fingerprint import (
     covariance_fingerprint,
     fingerprint,
     random_weights,
+    still_holds,
 )
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.operators import as_operator
@@ -57,7 +58,7 @@ class Checked(Generic[T]):
     def get(self, matrix: Any, size: int, name: str) -> T:
         """The result for `matrix` as it is now."""
         array, its_size, its_bytes, result = self._latest
-        if matrix is array and size == its_size and matrix.tobytes() == its_bytes:
+        if matrix is array and size == its_size and still_holds(matrix, its_bytes):
             return result
         result = self._memo.get((self._key(matrix), size), self._check, matrix, size, name)
         if type(matrix) is np.ndarray and matrix.size < LARGE and not matrix.dtype.hasobject:

@@ -14,7 +14,13 @@ from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.core.algorithms import ensemble_forecast, given_forecast, leading_forecast
 from reducedkf.core.analysis import dense_innovation
-from reducedkf.core.ensemble import InnovationRule, inflated, sample_innovation, stochastic_update
+from reducedkf.core.ensemble import (
+    InnovationRule,
+    anomalies,
+    inflated,
+    sample_innovation,
+    stochastic_update,
+)
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.posterior import Posterior, find_mode
@@ -396,4 +402,6 @@ def _sample_innovation(
     states: np.ndarray, residuals: np.ndarray, measurement: Measurement
 ) -> Innovation:
     R = measurement.noise(states[0])
-    return sample_innovation(states, residuals, R, dense_innovation)
+    return sample_innovation(
+        anomalies(states), -anomalies(residuals), residuals, R, dense_innovation
+    )

@@ -47,11 +47,17 @@ class NonlinearFilter(Filter):
     def _analysis(
         self, state: Gaussian, measurement: Measurement, iterations: int
     ) -> tuple[Gaussian, UpdateRecord]:
-        """`_gaussian_update`, which notes a warning about h. Call it where a failure is undone."""
-        measurement.differences.memory = Memory(warned=self._probes.observation_warned)
+        """`_gaussian_update`, which notes what it finds of h. Call it where a failure is undone."""
+        known, differences = self._probes.observation, measurement.differences
+        # An Hx comes with each update, and may be another function each time.
+        is_own = measurement.name != "Hx" and not measurement.args
+        differences.memory = known if is_own else Memory(warned=known.warned)
         result = self._gaussian_update(state, measurement, iterations)
-        if measurement.differences.memory.warned:
-            self._probes = replace(self._probes, observation_warned=True)
+        found = differences.memory
+        if not is_own or found.passes < 0:  # noise is looked for afresh at each update
+            found = Memory(warned=found.warned)
+        if found is not known:
+            self._probes = replace(self._probes, observation=found)
         return result
 
     def _gaussian_update(

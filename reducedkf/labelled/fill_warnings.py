@@ -35,21 +35,12 @@ class Residual(Protocol):
     def variances(self) -> np.ndarray: ...
 
 
-def is_ordinary(z: np.ndarray) -> bool:
-    """Whether a few flat readings are finite and hold no usual fill value. It takes one look."""
-    values = z.tolist()
-    size = math.hypot(*values)
-    return size < SMALLEST_FILL_SIZE or (size < HUGE and EXACT_FILLS.isdisjoint(values))
-
-
 def may_hold_fill(z: np.ndarray) -> bool:
     """Whether flat readings, with gaps or not, include a usual fill value."""
     if 0 < len(z) <= _FEW and ddot(z, z) < SMALLEST_FILL_SIZE**2:
         return False
     if len(z) > _FEW:
         z = np.array([np.fmin.reduce(z), np.fmax.reduce(z)])
-    if is_ordinary(z):
-        return False
     return any(value in EXACT_FILLS or abs(value) >= HUGE for value in z.tolist())
 
 

@@ -41,6 +41,13 @@ def fingerprint(value: Any) -> Any:
     return object()  # equal to nothing, so nothing is reused
 
 
+def still_holds(array: np.ndarray, earlier: bytes) -> bool:
+    """``array.tobytes() == earlier``, with no copy where that would cost."""
+    if array.size > 1024 and array.flags.c_contiguous:
+        return array.nbytes == len(earlier) and earlier.startswith(array.data)
+    return array.tobytes() == earlier
+
+
 def covariance_fingerprint(value: Any) -> Any:
     """`fingerprint`, but a large dense matrix is read once and not copied.
 

@@ -8,7 +8,7 @@ import numpy as np
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.linalg.conversion import as_covariance
-from reducedkf.linalg.fingerprint import LARGE, covariance_fingerprint
+from reducedkf.linalg.fingerprint import LARGE, covariance_fingerprint, still_holds
 from reducedkf.linalg.frame import Frame, IdentityFrame
 from reducedkf.linalg.limit import require_memory, require_room
 from reducedkf.linalg.projected import ProjectedCovariance, SubspaceMap
@@ -42,8 +42,9 @@ class Shown(Versioned):
 
     def is_unedited(self) -> bool:
         """Whether an array P still holds what it held."""
-        P = self.P
-        return (P.tobytes() if P.size < LARGE else covariance_fingerprint(P)) == self.key
+        if isinstance(self.key, bytes):
+            return still_holds(self.P, self.key)
+        return covariance_fingerprint(self.P) == self.key
 
 
 class ArrayDisplay:

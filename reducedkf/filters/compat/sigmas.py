@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.core.ensemble import anomalies, principal_axes
+from reducedkf.core.ensemble import anomalies, average, principal_axes
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.engines import Engine
@@ -64,7 +64,7 @@ class FullMembers(Part):
     def summarised(cls, sigmas: Any, engine: Engine, root: np.ndarray | None = None) -> Ensemble:
         """The estimate that an ensemble stands for, with P from `root` if there is one."""
         states = real_array(sigmas, "sigmas")
-        x, root = states.mean(axis=0), anomalies(states) if root is None else root
+        x, root = average(states), anomalies(states) if root is None else root
         shown = engine.display.show(Gaussian(x, engine.basis, root))
         return x, shown, cls(sigmas, x.copy(), x.copy(), shown.key, len(states))
 
@@ -81,7 +81,7 @@ class FullMembers(Part):
 
     def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> Ensemble:
         same_spread = shown.key == self.P_key and settings.count == self.count
-        if same_spread and np.array_equal(x, self.x):
+        if same_spread and x.tobytes() == self.x.tobytes():
             return x, shown, self
         if len(x) == len(self.x):  # entries that were not set follow any shift of the members
             x = np.where(x == self.x, x + (self.states(len(x)).mean(axis=0) - self.mean), x)
