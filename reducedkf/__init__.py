@@ -6,10 +6,14 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 
 # This must come first: the kernels import `linalg` and `core`, which refer back to them.
 from reducedkf.compiled import is_compiled
+
+# isort: split
+from reducedkf.callbacks.parameters import Parameter
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
+from reducedkf.filters.unscented import ReducedUKF
 from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
@@ -45,9 +49,11 @@ __all__ = [
     "Mesh",
     "Model",
     "ObservationOperator",
+    "Parameter",
     "ReducedEKF",
     "ReducedEnKF",
     "ReducedKalmanFilter",
+    "ReducedUKF",
     "StaticSolution",
     "Subspace",
     "Trial",

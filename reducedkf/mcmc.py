@@ -36,6 +36,9 @@ class Chain(Versioned):
         The share of proposals that were accepted after the warm-up.
     effective_sample_size : float
         How many independent draws the chain is worth, for its worst direction.
+    parameters : dict or None
+        For a filter with `parameters=`, the n draws of each. `coordinates` then has a further
+        column for each of their entries, and only `states` tells what a row stands for.
     """
 
     coordinates: np.ndarray
@@ -43,6 +46,7 @@ class Chain(Versioned):
     effective_sample_size: float
     _center: np.ndarray
     _basis: np.ndarray | None  # None stands for the identity
+    parameters: dict[str, np.ndarray] | None = None
 
     @property
     def states(self) -> np.ndarray:

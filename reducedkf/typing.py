@@ -61,6 +61,20 @@ class FilterLike(Protocol):
     def update(self) -> Callable[..., object]: ...
 
 
+class SigmaPoints(Protocol):
+    """A rule for sigma points, such as filterpy's `MerweScaledSigmaPoints`."""
+
+    @property
+    def Wm(self) -> ArrayLike: ...
+
+    @property
+    def Wc(self) -> ArrayLike: ...
+
+    def num_sigmas(self) -> int: ...
+
+    def sigma_points(self, x: Any, P: Any, /) -> ArrayLike: ...
+
+
 #: F, H or B: a number (times the identity), an array, a sparse matrix or a `LinearOperator`.
 MatrixLike: TypeAlias = ArrayLike | Shaped
 #: P, Q or R: a number, a vector of variances, an array, a sparse matrix or a structured covariance.

@@ -1,7 +1,6 @@
 """The user's models and observation operators, behind one checked, batched interface."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ from reducedkf.callbacks.difference_steps import Steps, spanning_root
 from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.failures import blame_row, naming_the_member
 from reducedkf.callbacks.secants import Secants
+from reducedkf.callbacks.signatures import batched_method, keywords_of
 from reducedkf.callbacks.tangents import tangent_images
 from reducedkf.callbacks.workers import Workers
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
@@ -40,6 +40,8 @@ class StateMap:
         Further arguments of a one-state function.
     u
         A control to hand on, or None.
+    keywords : dict, optional
+        Further keywords to hand on.
     grid : Grid or None
         With it, `target` may take and return fields in place of flat states.
     differences : Differences, optional
@@ -57,27 +59,33 @@ class StateMap:
         *,
         args: tuple[Any, ...] = (),
         u: Any = None,
+        keywords: Mapping[str, object] | None = None,
         grid: Grid | None = None,
         workers: Workers = _SERIAL,
         differences: Differences | None = None,
         unused: np.ndarray | None = None,
     ) -> None:
-        batched = getattr(target, method, None)
-        function = batched if callable(batched) else target
+        batched = batched_method(target, method)
+        function = target if batched is None else batched
         if not callable(function):
             raise TypeError(
                 f"{name} must be a function of one state, or an object with {method}(states), "
                 f"got {type(target).__name__}."
             )
-        if u is not None and not _takes_control(function) and np.any(u):
+        keywords = {**(keywords or {})}
+        if u is not None and keywords_of(function, 0).takes("u"):
+            keywords["u"] = u
+        elif u is not None and np.any(u):
             raise TypeError(f"A control was given, but {name} takes no `u`. Add that argument.")
-        function = on_grid(_with_control(function, u), grid, gives_state=method == "step")
-        if not callable(batched):
+        function = partial(function, **keywords) if keywords else function
+        function = on_grid(function, grid, gives_state=method == "step")
+        if batched is None:
             function = partial(_row_by_row, function, args, name, size)
-        tangent = getattr(target, "tangent", None)
-        self._tangent = _with_control(tangent, u) if callable(tangent) else None
+        self._keywords, self._tangent = keywords, batched_method(target, "tangent")
         if self._tangent is not None:
-            self._tangent = on_grid(self._tangent, grid, gives_state=method == "step", states=2)
+            offered = keywords if u is None else keywords | {"u": u}
+            tangent = _with_those_it_takes(self._tangent, offered)
+            self._tangent = on_grid(tangent, grid, gives_state=method == "step", states=2)
         self._accepts_views = getattr(target, "tangent_accepts_views", False) is True
         self._function = partial(_checked, function, name, size, unused)
         self._name, self._workers, self._unused = name, workers, unused
@@ -144,12 +152,17 @@ class StateMap:
     def _by_tangent(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self._tangent is not None
         value = self.at(x)
-        tangent = partial(_tangent_at, self._tangent, x)
-        checked = partial(_checked, tangent, f"{self._name}.tangent", len(value), self._unused)
+        return value, self._tangent_images(self._tangent, x, directions, len(value))
+
+    def _tangent_images(
+        self, tangent: Callable[..., Any], x: np.ndarray, directions: np.ndarray, size: int
+    ) -> np.ndarray:
+        at_x = partial(_tangent_at, tangent, x)
+        checked = partial(_checked, at_x, f"{self._name}.tangent", size, self._unused)
         run, width = partial(self._workers.run, checked), self._width(len(x), directions.shape[1])
         if self._accepts_views:
-            return value, run(read_only(directions.T)).T
-        return value, tangent_images(run, directions, len(value), width)
+            return run(read_only(directions.T)).T
+        return tangent_images(run, directions, size, width)
 
     def _width(self, size: int, count: int) -> int:
         """How many of `count` directions go into one call."""
@@ -202,8 +215,10 @@ def _checked(
     size: int | None,
     unused: np.ndarray | None,
     rows: np.ndarray,
+    /,
+    **parameters: np.ndarray,
 ) -> np.ndarray:
-    outputs = real_array(_returned(function(rows), name), f"The result of {name}")
+    outputs = real_array(_returned(function(rows, **parameters), name), f"The result of {name}")
     if outputs.ndim != 2 or len(outputs) != len(rows) or size not in (None, outputs.shape[1]):
         raise ValueError(
             f"{name} must return shape ({len(rows)}, {size or 'm'}) for rows of shape "
@@ -218,17 +233,23 @@ def _row_by_row(
     name: str,
     size: int | None,
     states: np.ndarray,
+    /,
+    **parameters: np.ndarray,
 ) -> np.ndarray:
-    index = 0
+    outputs, call = None, function
     try:
-        first = one_output(function(states[0], *args), name, size)
-        outputs = np.empty((len(states), len(first)))
-        outputs[0] = first
-        for index in range(1, len(states)):
-            outputs[index] = one_output(function(states[index], *args), name, len(first))
+        for index, state in enumerate(states):
+            if parameters:
+                call = partial(function, **{key: rows[index] for key, rows in parameters.items()})
+            output = one_output(call(state, *args), name, size)
+            if outputs is None:
+                size = len(output)
+                outputs = np.empty((len(states), size))
+            outputs[index] = output
     except Exception as error:
         blame_row(error, index)
         raise
+    assert outputs is not None
     return outputs
 
 
@@ -243,13 +264,11 @@ def _tangent_at(tangent: Callable[..., Any], x: np.ndarray, directions: np.ndarr
     return tangent(x.copy(), directions)
 
 
-def _takes_control(function: Callable[..., Any]) -> bool:
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return True
-    return "u" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-
-
-def _with_control(function: Callable[..., Any], u: Any) -> Callable[..., Any]:
-    return partial(function, u=u) if u is not None and _takes_control(function) else function
+def _with_those_it_takes(
+    tangent: Callable[..., Any], keywords: Mapping[str, object]
+) -> Callable[..., Any]:
+    """A derivative need not depend on all that its function does, such as an added control."""
+    if not keywords:
+        return tangent
+    takes = keywords_of(tangent, 0).takes
+    return partial(tangent, **{name: value for name, value in keywords.items() if takes(name)})

@@ -1,6 +1,6 @@
-"""One step's readings of a nonlinear function of the state, as the EKF and the EnKF take them."""
+"""One step's readings of a nonlinear function of the state, as the filters take them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -48,6 +48,7 @@ class Measurement:
     # filterpy's `residual(z, h(x))`.
     subtract: Callable[..., Any] = np.subtract
     differences: Differences = field(default_factory=Differences)
+    keywords: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         self.R = mended_at_gaps(self.R, self.present, len(self.z), noise=True)
@@ -67,19 +68,25 @@ class Measurement:
 
         Both are relative to h(x), since the user's `subtract` is what compares the two.
         """
-        seen = self._propagate(state)
+        return self.relative_to(self._propagate(state))
+
+    def relative_to(self, seen: Propagated) -> tuple[Propagated, Readings]:
+        """The estimate as h sees it and the readings, both less the mean that h gives."""
         y = self._residual(seen.mean)
         if self.jacobian is not None and isinstance(seen.images, Product):
             require_jacobian(seen.images.matrix.shape, len(y))
         readings = Readings(y, self.present, self.checks.noise(self.R, len(y)))
-        return Propagated(state, np.zeros(len(y)), seen.images), readings
+        return seen._replace(mean=np.zeros(len(y))), readings
+
+    def outputs(self, states: np.ndarray) -> np.ndarray:
+        """h for each of the (n, d) states, as rows, perhaps in a reused buffer. Spoils `states`."""
+        if is_matrix(self.h):
+            return as_operator(self.h, None, states.shape[1], self.name).evaluate(states.T).T
+        return self._map(states)
 
     def residuals(self, states: np.ndarray) -> np.ndarray:
         """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""
-        if is_matrix(self.h):
-            predicted = as_operator(self.h, None, states.shape[1], self.name).evaluate(states.T).T
-        else:
-            predicted = self._map(states)
+        predicted = self.outputs(states)
         if self.subtract is np.subtract:
             residuals = self._residual(predicted)
         else:
@@ -113,18 +120,18 @@ class Measurement:
 
     @cached_property
     def _map(self) -> StateMap:
-        h = self._shaped_call if self._takes_shape else self.h
-        grid = None if self._takes_shape else self.checks.grid
-        return StateMap(
-            h,
-            "observe",
-            self.name,
-            None,
-            args=self.args,
-            grid=grid,
-            differences=self.differences,
-            unused=self._unused(),
-        )
+        target, options = self._target()
+        return StateMap(target, "observe", self.name, None, **options)
+
+    def _target(self) -> tuple[object, dict[str, Any]]:
+        """The function for a `StateMap`, and that map's options."""
+        return self._shaped_call if self._takes_shape else self.h, {
+            "args": self.args,
+            "keywords": self.keywords,
+            "grid": None if self._takes_shape else self.checks.grid,
+            "differences": self.differences,
+            "unused": self._unused(),
+        }
 
     def _unused(self) -> np.ndarray | None:
         """The sensors that have no reading, unless the user's `subtract` may look at them."""
@@ -132,8 +139,8 @@ class Measurement:
             np.isnan(self.z) if self.present is not None and self.subtract is np.subtract else None
         )
 
-    def _shaped_call(self, x: np.ndarray, *args: object) -> Any:
-        result = self.h(x.reshape(self.shape), *args)
+    def _shaped_call(self, x: np.ndarray, /, *args: object, **parameters: object) -> Any:
+        result = self.h(x.reshape(self.shape), *args, **parameters)
         self._layout = np.shape(result) or (1,)
         return result
 

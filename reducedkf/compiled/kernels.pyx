@@ -21,6 +21,7 @@ include "arrays.pxi"
 include "runs.pxi"
 include "reduced.pxi"
 include "sparse.pxi"
+include "unscented.pxi"
 
 # For each size, the bytes of the latest Q that was found to be a covariance.
 cdef dict sound_noise = {}

@@ -22,7 +22,20 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.posterior import Measurement
 from reducedkf.core.projection import Forecast, Projection
-from reducedkf.core.propagate import Function, Matrix, Propagated, by_matrix, by_members, by_tangent
+from reducedkf.core.propagate import (
+    Function,
+    Matrix,
+    PointFunction,
+    Propagated,
+    by_matrix,
+    by_members,
+    by_sigma_points,
+    by_tangent,
+    whole,
+)
+from reducedkf.core.sigma_points import SigmaRule
+from reducedkf.linalg.factor import row_inverse
+from reducedkf.linalg.widened import widened
 
 
 def kalman_forecast(
@@ -100,3 +113,21 @@ def leading_forecast(
     """
     moved = by_members(f, analysis, axes[:, :count], carried=axes[:, count:])
     return projection(moved.inflated(inflation))
+
+
+def unscented_forecast(
+    analysis: Gaussian, f: PointFunction, rule: SigmaRule, projection: Projection
+) -> Forecast:
+    """The UKF, which the paper leaves open: Algorithm 1, where sigma points give x^f and B."""
+    moved = by_sigma_points(f, analysis, rule)
+    return projection(moved)
+
+
+def unscented_analysis(
+    seen: Propagated, readings: Readings, update: Update
+) -> tuple[Gaussian, Innovation]:
+    """The UKF's step 5, for `by_sigma_points` of h: its slopes stand for H, its bends add to R."""
+    prior, B = seen.source, whole(seen.images).dot(seen.mix)
+    slopes, bends = np.hsplit(B, [prior.root.shape[1]])
+    linear = Propagated(prior, seen.mean, slopes.dot(row_inverse(prior.root)))
+    return update(prior, linear, readings._replace(noise=widened(readings.noise, bends)))

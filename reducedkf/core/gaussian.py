@@ -14,9 +14,10 @@ from reducedkf.linalg.factor import (
     squared_norm,
 )
 from reducedkf.linalg.frame import FULL_SPACE, Frame, IdentityFrame
+from reducedkf.pickles import Versioned
 
 
-class Gaussian:
+class Gaussian(Versioned):
     """N(mean, V A A' V'), for the (d, r) vectors V of `basis` and the (r, k) `root` A.
 
     V is the paper's P_r, and A A' its Psi. Nothing writes to an estimate or to its arrays.

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.sigma_points import SigmaRule
 from reducedkf.linalg.factor import lower_root
 from reducedkf.linalg.frame import Frame, IdentityFrame
 from reducedkf.linalg.operators import Operator, blocks_of
@@ -27,6 +28,13 @@ class Function(Protocol):
         self, x: np.ndarray, vectors: np.ndarray, offsets: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """f(x), and the columns f(x + v) - f(x) for the columns v of ``vectors @ offsets``."""
+
+
+class PointFunction(Protocol):
+    """A model or an observation, as sigma points need it."""
+
+    def differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """f at the first of the (k, d) points, and the rows f(point) less that. Spoils them."""
 
 
 class Product(NamedTuple):
@@ -90,6 +98,12 @@ def by_members(
     if images.shape[1] > len(images):  # more members than entries: d columns say as much
         images = lower_root(images)
     return Propagated(state, mean, images, np.eye(images.shape[1]), carried)
+
+
+def by_sigma_points(f: PointFunction, state: Gaussian, rule: SigmaRule) -> Propagated:
+    """The weighted mean of f at the points, and B = [G, E]: its slopes along A, and its bends."""
+    first, differences = f.differences(rule.place(state))
+    return Propagated(state, first + rule.weights.dot(differences), differences.T, rule.mix)
 
 
 def affine(F: Matrix, x: np.ndarray, control: np.ndarray | None) -> np.ndarray:

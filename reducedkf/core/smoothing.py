@@ -78,6 +78,10 @@ def _joint(forecast: Forecast) -> _Joint:
     share = 1 / max(forecast.moved.inflation, 1.0)
     rest = math.sqrt(1 - share**2) * root if share < 1 else root[:, :0]
     source = share * root
+    # B may have further columns, such as a UKF's bends, that owe nothing to the earlier step.
+    count = forecast.image.shape[1] if forecast.spread is None else len(forecast.spread)
+    if count > root.shape[1]:
+        source = np.pad(source, [(0, 0), (0, count - root.shape[1])])
     shift = 0.0 if forecast.mean_of_u is None else source.dot(forecast.mean_of_u)
     if forecast.spread is not None:
         source = source.dot(forecast.spread)

@@ -201,7 +201,7 @@ class Filter(Versioned):
         -------
         (n, d) array
         """
-        state = self._as_gaussian()
+        state = self._to_sample()
         root = state.root
         weights = generator(rng).standard_normal((whole_number(n, "n", 0), root.shape[1]))
         return state.mean + state.basis.expand(root.dot(weights.T)).T
@@ -267,6 +267,10 @@ class Filter(Versioned):
     def _as_gaussian(self) -> Gaussian:
         """x and P, as the algorithms take them."""
         return self._engine.estimate(*self._checked_state())
+
+    def _to_sample(self) -> Gaussian:
+        """x and all of P, even any part that lies outside the engine's basis."""
+        return self._as_gaussian()
 
     def _by_label(self, z: Any, H: object, R: Any) -> tuple[Any, Any]:
         """z and R in the sensors' order, where labels tell it. An R of None is the attribute."""
@@ -352,10 +356,16 @@ class Filter(Versioned):
         if forecast.fell_back and not self._fell_back:
             warn(_FALLBACK)
             others["_fell_back"] = True
-        self._commit_estimate("prior", prior.mean, self._engine.display.show(prior), **others)
+        x, shown, more = self._displayed(prior)
+        self._commit_estimate("prior", x, shown, **more, **others)
 
     def _commit_update(self, posterior: Gaussian, record: UpdateRecord, **others: object) -> None:
-        self._commit_record(record, posterior.mean, self._engine.display.show(posterior), **others)
+        x, shown, more = self._displayed(posterior)
+        self._commit_record(record, x, shown, **more, **others)
+
+    def _displayed(self, state: Gaussian) -> tuple[np.ndarray, Shown, dict[str, object]]:
+        """x and P of an estimate, and any further attributes that it sets."""
+        return state.mean, self._engine.display.show(state), {}
 
     def _commit_record(
         self, record: UpdateRecord, x: np.ndarray, shown: Shown, **others: object

@@ -15,7 +15,7 @@ from reducedkf.filters.engines import Engine
 from reducedkf.filters.inputs import read_state
 from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, undone_on_failure
 from reducedkf.linalg.checks import finite_matrix, real_array, whole_number
-from reducedkf.linalg.projected import ProjectedCovariance
+from reducedkf.linalg.projected import CarriedCovariance, ProjectedCovariance
 from reducedkf.typing import FilePath
 
 if TYPE_CHECKING:
@@ -69,6 +69,8 @@ def _identity(kf: "Filter") -> Plain:
     """What a filter must share with the one that wrote a checkpoint."""
     ours = next(cls for cls in type(kf).__mro__ if cls.__module__.startswith("reducedkf."))
     identity = {"class": ours.__name__, "dim_x": np.size(kf.x), "dim_z": kf._first_dim_z}
+    if (unknowns := getattr(kf, "_unknowns", None)) is not None:
+        identity["parameters"] = unknowns.form()
     if (subspace := kf._engine.subspace) is None:
         return identity | {"subspace": "none"}
     digest = f"rank {subspace.rank}, SHA-256 {subspace._digest}"
@@ -76,6 +78,7 @@ def _identity(kf: "Filter") -> Plain:
 
 
 def _require_same(saved: Plain, present: Plain) -> None:
+    saved, present = ({"parameters": "none"} | each for each in (saved, present))
     for key, value in present.items():
         if saved[key] != value:
             fix = "Build the filter as the one that saved it was built"
@@ -94,6 +97,8 @@ def _estimates(kf: "Filter") -> Plain:
     for stage in _STAGES:
         P = kf._engine.display.accept(getattr(kf, f"P{stage}"), kf.dim_x)
         plain[f"P{stage}"] = P.root if isinstance(P, ProjectedCovariance) else real_array(P, "P")
+        if isinstance(P, CarriedCovariance):
+            plain[f"A{stage}"], plain[f"sensitivity{stage}"] = P.given_root, P.sensitivity
         plain[f"x{stage}"] = real_array(getattr(kf, f"x{stage}"), f"x{stage}")
     return plain
 
@@ -109,6 +114,11 @@ def _saved_estimates(plain: Plain, engine: Engine, size: int) -> Attributes:
             raise ValueError(f"its x{stage} has the wrong shape, {shape}")
         P = finite_matrix(plain[f"P{stage}"], f"P{stage}", rank, rank)
         shown = engine.display.show(Gaussian(x, engine.basis, P)) if rank < size else Shown(P, root)
+        if f"A{stage}" in plain:
+            A = finite_matrix(plain[f"A{stage}"], f"A{stage}", rank, rank)
+            S = finite_matrix(plain[f"sensitivity{stage}"], f"sensitivity{stage}", size, None)
+            carried = CarriedCovariance(engine.basis, A, S)
+            shown = Shown(carried, carried.root)
         changes |= {f"x{stage}": x.reshape(shape), f"P{stage}": shown.P}
         changes.setdefault("_shown", None if plain["edited"] else shown)
     return changes

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from reducedkf.callbacks.failures import naming_the_member
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
+from reducedkf.callbacks.signatures import batched_method
 from reducedkf.core.algorithms import ensemble_forecast, given_forecast, leading_forecast
 from reducedkf.core.analysis import dense_innovation
 from reducedkf.core.ensemble import (
@@ -169,18 +170,20 @@ class ReducedEnKF(NonlinearFilter):
         x, shown, members = self._members.replaced(sigmas, self.dim_x, self._engine)
         self._commit_estimate(None, x, shown, _members=members, N=np.shape(sigmas)[0])
 
-    def predict(self, *, u: object = None) -> None:
+    def predict(self, *, u: object = None, **keywords: object) -> None:
         """Run the model on the members.
 
         Parameters
         ----------
         u : optional
             A control, which goes to `fx` as ``u=``.
+        **keywords
+            For `fx`, such as the time. A `dt` stands in for the attribute, for this call.
         """
         with undone_on_failure(self):
             settings = self._settings()
             state = self._engine.estimate(*self._settled(settings))
-            model = self._model_map(len(state.mean), u)
+            model = self._model_map(len(state.mean), u, **keywords)
             if isinstance(self._members, FullMembers):
                 return self._predict_members(self._members.states(len(state.mean)), model, settings)
             forecast = self._forecast_of(state, model, settings, self._members)
@@ -356,11 +359,10 @@ class ReducedEnKF(NonlinearFilter):
         record = UpdateRecord(engine.basis, z, present, innovation, gated)
         self._commit_record(record, x, shown, _members=members)
 
-    def _model_map(self, size: int, u: object) -> StateMap:
-        args, grid = (self.dt,), self._engine.grid
-        return StateMap(
-            self.fx, "step", "fx", size, args=args, u=u, grid=grid, workers=self._workers
-        )
+    def _model_map(self, size: int, u: object, /, **keywords: object) -> StateMap:
+        args = () if batched_method(self.fx, "step") else (keywords.pop("dt", self.dt),)
+        options: dict[str, Any] = {"grid": self._engine.grid, "workers": self._workers}
+        return StateMap(self.fx, "step", "fx", size, args=args, u=u, keywords=keywords, **options)
 
     def _measurement(
         self, z: np.ndarray, present: np.ndarray | None, R: CovarianceLike | None

@@ -1,6 +1,6 @@
 """The extended Kalman filter."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, TypeGuard
@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.callbacks.differences import Differences
+from reducedkf.callbacks.joint import MatrixMap
 from reducedkf.callbacks.maps import StateMap
 from reducedkf.callbacks.measurement import Measurement
+from reducedkf.callbacks.parameters import Parameter
+from reducedkf.callbacks.signatures import keywords_of_target
 from reducedkf.core.algorithms import extended_forecast, kalman_forecast
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
@@ -59,6 +62,8 @@ class ReducedEKF(PredictXHook):
         f. Without it, f(x) = F x + B u, or whatever a subclass's `predict_x` does.
     observation : ObservationOperator, function of one flat state, or matrix, optional
         h. With it, `update` needs z alone. A matrix is the quickest: it is reduced only once.
+    parameters : dict of Parameter, optional
+        Unknowns to estimate beside x. Each goes as a keyword to f and to h, if they name it.
     executor : concurrent.futures.Executor, optional
         Where the model's runs go, in blocks of directions.
     difference_step : float, optional
@@ -89,6 +94,7 @@ class ReducedEKF(PredictXHook):
         executor: Executor | None = None,
         gate: float | None = None,
         difference_step: float | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
         super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.dim_u = whole_number(dim_u, "dim_u", 0)
@@ -103,23 +109,27 @@ class ReducedEKF(PredictXHook):
             StateMap(model, "step", "model", None)
         if observation is not None and not is_matrix(observation):
             StateMap(observation, "observe", "observation", None)
+        if parameters is not None:
+            h = None if observation is None else keywords_of_target(observation, "observe", 0)
+            self._start_parameters(parameters, keywords_of_target(model, "step", 0), h)
 
-    def predict(self, u: object = NO_CONTROL) -> None:
+    def predict(self, u: object = NO_CONTROL, **keywords: object) -> None:
         """Advance x and P by one step.
 
         Parameters
         ----------
         u : optional
             A control. It goes to the model as ``u=``, or else adds B u to the state.
+        **keywords
+            For the model, such as the time or the step.
         """
-        if self._has_hook():
-            with undone_on_failure(self, EDITABLE):
-                return self._commit_forecast(self._forecast_of(self._as_gaussian(), u))
-        control = None if u is NO_CONTROL else u
-        if self.model is None and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
-            return None  # that serves small filters with no subspace
-        with undone_on_failure(self):
-            self._commit_forecast(self._forecast_of(self._as_gaussian(), u))
+        has_hook = self._has_hook()
+        if not (has_hook or keywords) and self.model is None and self._parameter_state is None:
+            control = None if u is NO_CONTROL else u
+            if compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
+                return  # that serves small filters with no subspace
+        with undone_on_failure(self, EDITABLE if has_hook else ()):
+            self._commit_forecast(self._forecast_of(self._estimate(), u, keywords))
 
     def update(
         self,
@@ -158,7 +168,8 @@ class ReducedEKF(PredictXHook):
         z, present = read_readings(z)
         if none_present(present):
             return self._skip_update(len(z))
-        if residual is np.subtract and iterations == 1 and compiled_step.can_update(self):
+        is_plain = residual is np.subtract and iterations == 1 and self._parameter_state is None
+        if is_plain and compiled_step.can_update(self):
             if HJacobian is None and Hx is None and not (as_tuple(args) or as_tuple(hx_args)):
                 if compiled_step.update(self, z, self.observation, R):
                     return None
@@ -171,9 +182,9 @@ class ReducedEKF(PredictXHook):
                     return None
                 # Neither function is run a second time.
                 HJacobian, Hx = (lambda *_: H), (lambda *_: predicted)
-        state = self._as_gaussian()
-        measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
         with undone_on_failure(self):
+            state = self._estimate()
+            measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
             self._commit_update(*self._analysis(state, measurement, iterations))
 
     def predict_update(
@@ -268,9 +279,12 @@ class ReducedEKF(PredictXHook):
         if HJacobian is not None or Hx is not None:
             options.update(HJacobian=HJacobian, Hx=Hx)
         update, per_step = partial(self.update, **options), self._per_step(Fs, Qs, Bs) | {"R": Rs}
-        return run_filter(
-            self, zs, self.predict, update, per_step, us, update_first, saver, progress
-        )
+
+        def run(update: Callable[[Any], None]) -> Run:
+            steps = self.predict, update
+            return run_filter(self, zs, *steps, per_step, us, update_first, saver, progress)
+
+        return self._filter_run(run, update)
 
     def rts_smoother(
         self,
@@ -302,21 +316,25 @@ class ReducedEKF(PredictXHook):
                 f"The smoother cannot see the dynamics inside {type(self).__name__}.predict. "
                 "Override predict_x in its place, or pass model=."
             )
-        return run_smoother(self, Xs, Ps, self._per_step(Fs, Qs, Bs), us, inv, progress)
+        run = partial(run_smoother, self, Xs, Ps, self._per_step(Fs, Qs, Bs), us, inv, progress)
+        return self._smoother_run(run, Xs, Ps)
 
-    def _forecast_of(self, state: Gaussian, u: object) -> Forecast:
+    def _forecast_of(self, state: Gaussian, u: object, keywords: Mapping[str, object]) -> Forecast:
         if self._has_hook():
-            return self._forecast_by_hook(state, u)
-        engine, size = self._engine, len(state.mean)
-        if (model := self._model_map(size, u)) is not None:
+            return self._forecast_by_hook(state, u, keywords)
+        size = len(state.mean) - self._carried()
+        if (model := self._model_map(size, u, keywords)) is not None:
             forecast = extended_forecast(state, model, self._project_forecast)
             self._remember(model)
             return forecast
-        F, control = engine.transition(self.F, size), control_effect(self.B, u, size)
-        return kalman_forecast(state, F, self._project_forecast, control)
+        F, control = self._engine.transition(self.F, size), control_effect(self.B, u, size)
+        if self._parameter_state is None:
+            return kalman_forecast(state, F, self._project_forecast, control)
+        model = self._map_of(MatrixMap(F, control), "F", size)
+        return extended_forecast(state, model, self._project_forecast)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        return self._forecast_of(state, NO_CONTROL if u is None else u)
+        return self._forecast_of(state, NO_CONTROL if u is None else u, {})
 
     def _per_step(self, Fs: PerStep, Qs: PerStep, Bs: PerStep) -> dict[str, PerStep]:
         if self._uses_model() and not (Fs is None and Bs is None):
@@ -344,7 +362,7 @@ class ReducedEKF(PredictXHook):
         _require_use_for(h, HJacobian, as_tuple(args), as_tuple(hx_args))
         options = as_tuple(hx_args), np.shape(self.x), jacobian, residual
         differences = Differences(self._checked_step())
-        return Measurement(z, present, R, self._engine, h, name, *options, differences)
+        return self._measurement_of(z, present, R, self._engine, h, name, *options, differences)
 
 
 def _is_function(value: object) -> TypeGuard[Callable[..., Any]]:

@@ -13,7 +13,9 @@ from reducedkf.linalg.frame import Shared
 from reducedkf.linalg.projected import ProjectedCovariance
 from reducedkf.pickles import Versioned
 
-# For each of "F", "Q", "B" and "u" that was given, its value at each step.
+# The attributes that a run may set for each of its forecasts.
+DYNAMICS = ("F", "Q", "B", "dt")
+# For each of those and "u" that was given, its value at each step.
 Sequences = dict[str, list[Any]]
 
 
@@ -45,7 +47,7 @@ class LastRun(Shared, Versioned):
 
     def missed_in(self, given: Sequences) -> list[str]:
         """The arguments that the run had and that are not `given`, such as "us"."""
-        had = {name for name in "FQ" if name in self.sequences}
+        had: set[str] = {name for name in ("F", "Q", "dt") if name in self.sequences}
         if any(np.any(u) for u in self.sequences.get("u", ())):
             had.add("u")
         return [f"{name}s" for name in sorted(had - given.keys())]

@@ -1,4 +1,4 @@
-"""What the EKF and the EnKF share: an executor, and updates through a nonlinear h."""
+"""What the nonlinear filters share: an executor, and updates through a nonlinear h."""
 
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -39,6 +39,10 @@ class NonlinearFilter(Filter):
     @executor.setter
     def executor(self, executor: Executor | None) -> None:
         self._workers = Workers(executor)
+
+    def _estimate(self) -> Gaussian:
+        """The estimate that the user's functions are run on."""
+        return self._as_gaussian()
 
     def _project_forecast(self, moved: Propagated, Q: CovarianceLike | None = None) -> Forecast:
         """The projection. It checks Q only now, since the user's model may edit it as it runs."""
@@ -92,8 +96,11 @@ class NonlinearFilter(Filter):
         """Draws from the exact posterior that the present x and P have with these readings."""
         if none_present(measurement.present):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
-        prior = self._engine.confined(self._as_gaussian())
+        prior = self._engine.confined(self._estimate())
         posterior = Posterior(prior, self._inside_gate(prior, measurement)[0])
+        return self._draw(posterior, n, rng, progress)
+
+    def _draw(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
         columns = None if self._engine.subspace is None else self.subspace.basis
         return sample_chain(posterior, columns, n, generator(rng), progress)
 

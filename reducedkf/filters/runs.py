@@ -11,7 +11,7 @@ from reducedkf.filters import compiled_runs
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compiled_runs import CompiledRun
 from reducedkf.filters.inputs import none_present, read_readings
-from reducedkf.filters.last_run import LastRun, kept, spread_of
+from reducedkf.filters.last_run import DYNAMICS, LastRun, kept, spread_of
 from reducedkf.filters.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
@@ -83,7 +83,7 @@ def run_filter(
         vars(kf).pop("_largest", None)
         kf._last_run = None
         if count:
-            dynamics = {name: kept(matrices[name]) for name in "FQB" if name in matrices}
+            dynamics = {name: kept(matrices[name]) for name in DYNAMICS if name in matrices}
             sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
             kf._last_run = LastRun(
                 count,

@@ -44,7 +44,9 @@ class FieldCaller:
         self._grid, self._states, self._gives_state = grid, states, gives_state
         self._convert: Callable[[np.ndarray], object] | None = None
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        if keywords:
+            function = partial(function, **keywords)
         states, rest = arguments[: self._states], arguments[self._states :]
         if self._convert is None:
             result = self._first_call(function, states, rest)

@@ -44,6 +44,14 @@ def as_covariance(value: Any, size: int, name: str) -> Covariance:
     return DenseCovariance(array.copy(), name)
 
 
+def covariance_or_none(array: np.ndarray) -> Covariance | None:
+    """A computed square array as a covariance, or None if it is indefinite beyond rounding."""
+    try:
+        return as_covariance((array + array.T) / 2, len(array), "The covariance")
+    except ValueError:
+        return None
+
+
 def _from_sparse(value: Any, size: int, name: str) -> Covariance:
     _require_square(value.shape, size, name)
     require_real(value, name)

@@ -130,6 +130,21 @@ def lower_root(*parts: np.ndarray, first_gram: np.ndarray | None = None) -> np.n
     return factors[0] if factors else qr_root(wide)
 
 
+def cholesky_from_roots(*parts: np.ndarray) -> np.ndarray:
+    """`lower_root` with no negative entry on its diagonal, which makes it unique if regular."""
+    root = lower_root(*parts)
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)
+
+
+def row_inverse(root: np.ndarray) -> np.ndarray:
+    """The inverse of an (n, n) root, or a generalised one, whatever the units of its rows."""
+    lengths = np.sqrt(row_squares(root))
+    if (np.abs(root.diagonal()) > 1e-6 * lengths).all() and not np.triu(root, 1).any():
+        return invert_lower(root)
+    lengths[lengths == 0] = 1.0
+    return np.linalg.pinv(root / lengths[:, None], 100 * EPS) / lengths
+
+
 def running_root(blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
     """L with L L' = T' T for a tall (n, size) matrix T that comes in blocks of rows."""
     root = np.zeros((size, size))

@@ -1,5 +1,6 @@
 """The d x d matrices of a reduced filter, stored as r x r ones."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance, scale_factor
-from reducedkf.linalg.factor import row_blocks, row_squares, squared_norm
+from reducedkf.linalg.factor import lower_root, row_blocks, row_squares, squared_norm
 from reducedkf.linalg.fingerprint import covariance_fingerprint
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
@@ -83,6 +84,46 @@ class ProjectedCovariance(MutableMatrix):
 
     def __repr__(self) -> str:
         return f"<ProjectedCovariance of shape {self.shape}, rank {len(self.frame.root)}>"
+
+
+class CarriedCovariance(ProjectedCovariance):
+    """S S' + V A A' V', where the few columns of the `sensitivity` S may leave the frame.
+
+    `root` is that of its projection, and `given_root` is A.
+    """
+
+    def __init__(self, frame: Frame, given_root: np.ndarray, sensitivity: np.ndarray) -> None:
+        super().__init__(frame, lower_root(frame.coordinates(sensitivity), given_root))
+        self.given_root, self.sensitivity = given_root, sensitivity
+
+    def _inside(self) -> ProjectedCovariance:
+        return ProjectedCovariance(self.frame, self.given_root)
+
+    def contents(self) -> Covariance:
+        factor = np.hstack([self.sensitivity, self.frame.expand(self.given_root)])
+        return LowRankPlusDiagonal(read_only(factor))
+
+    def copy(self) -> "CarriedCovariance":
+        return copy.copy(self)
+
+    def rescale(self, factor: float) -> None:
+        super().rescale(factor)
+        self.given_root = math.sqrt(factor) * self.given_root
+        self.sensitivity = math.sqrt(factor) * self.sensitivity
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._inside().apply(block) + self.sensitivity.dot(self.sensitivity.T.dot(block))
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        S = self.sensitivity
+        return self._inside().entries(rows, columns) + np.einsum("ik,jk", S[rows], S[columns])
+
+    def diagonal(self) -> np.ndarray:
+        return read_only(self._inside().diagonal() + row_squares(self.sensitivity))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, value)
+        self.given_root, self.sensitivity = self.root, np.zeros_like(self.sensitivity)
 
 
 class SubspaceCovariance(LowRankPlusDiagonal):

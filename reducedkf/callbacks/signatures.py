@@ -1,0 +1,59 @@
+"""Which keywords a user's function takes, and which it cannot do without."""
+
+import inspect
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+
+class Keywords(NamedTuple):
+    """The arguments that a function has left, once it has got those that go by position."""
+
+    named: frozenset[str]
+    required: tuple[str, ...]
+    # Whether it takes any keyword, or has no signature to say otherwise.
+    is_open: bool
+
+    def takes(self, name: str) -> bool:
+        return self.is_open or name in self.named
+
+    def require(self, given: Collection[str], owner: str) -> None:
+        """Refuse a call with the keywords `given`, if that lacks one or has one too many."""
+        if missing := [name for name in self.required if name not in given]:
+            raise TypeError(
+                f"{owner} needs the argument {missing[0]!r}, got {sorted(given) or 'no keywords'}. "
+                "If it is unknown, add it to parameters=. If it is known, pass it as a keyword of "
+                "the call, or give it a default."
+            )
+        if spare := [name for name in given if not self.takes(name)]:
+            raise TypeError(
+                f"The keyword {spare[0]!r} was given, but {owner} takes "
+                f"{sorted(self.named) or 'no keywords'}. Add that argument, or check its spelling."
+            )
+
+
+def keywords_of(function: Callable[..., object], positional: int) -> Keywords:
+    """What `function` takes after its first `positional` arguments."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return Keywords(frozenset(), (), is_open=True)
+    by_name = [each for each in arguments[positional:] if each.kind is each.POSITIONAL_OR_KEYWORD]
+    by_name += [each for each in arguments if each.kind is each.KEYWORD_ONLY]
+    required = tuple(each.name for each in by_name if each.default is each.empty)
+    is_open = any(each.kind is each.VAR_KEYWORD for each in arguments)
+    return Keywords(frozenset(each.name for each in by_name), required, is_open)
+
+
+def batched_method(target: object, method: str) -> Callable[..., object] | None:
+    """The `step` or `observe` of a model or an observation operator; None for anything else."""
+    function = getattr(target, method, None)
+    return function if callable(function) else None
+
+
+def keywords_of_target(target: object, method: str, extra: int) -> Keywords:
+    """Those of a batched `method`, or of a one-state function with `extra` further arguments."""
+    if (batched := batched_method(target, method)) is not None:
+        return keywords_of(batched, 1)
+    if callable(target) and not hasattr(target, "shape"):
+        return keywords_of(target, 1 + extra)
+    return Keywords(frozenset(), (), is_open=False)
