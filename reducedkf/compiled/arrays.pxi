@@ -55,7 +55,7 @@ cdef Numbers read(object value):
             value = np.array(value, FLOAT)
         except (OverflowError, ValueError):
             return NOTHING
-    elif (<ArrayFields*>value).dtype != <void*>FLOAT:
+    elif not has_type(value, FLOAT):
         if value.dtype.kind not in "biuf":
             return NOTHING
         value = value.astype(FLOAT)
@@ -69,6 +69,11 @@ cdef Numbers read(object value):
     numbers.rows = fields.shape[0] if fields.ndim > 0 else 1
     numbers.columns = fields.shape[1] if fields.ndim > 1 else 1
     return numbers
+
+
+cdef inline bint has_type(object array, object dtype) except -1:
+    # An array from a pickle, and any that is made from it, has its own copy of the dtype.
+    return (<ArrayFields*>array).dtype == <void*>dtype or array.dtype == dtype
 
 
 cdef bint knows_the_layout(object array):

@@ -2,8 +2,8 @@
 # cython: initializedcheck=False, auto_pickle=False
 """The dense Kalman step in C, one at a time or for whole runs, and parts of the reduced one.
 
-A step works on the live arrays and checks them each time, so a changing matrix
-needs no set-up. It returns None for whatever is not the common, well-conditioned case.
+A step works on the live arrays and checks them each time, so a changing matrix needs no set-up.
+It returns None for whatever is not the common, well-conditioned case.
 """
 
 cimport cython

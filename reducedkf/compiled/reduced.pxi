@@ -1,7 +1,8 @@
 # The r x r part of a step with a subspace, for a well-conditioned problem.
 #
 # Each function is a first route of the one that it names in core/ or linalg/. Where its error
-# bound fails it returns None, and the accurate routes there take over.
+# bound fails it returns None, and the accurate routes there take over. A is a root of the
+# coordinates' covariance, and G a Gram matrix.
 
 cdef double GRAM_CONDITION = factor.GRAM_CONDITION
 
@@ -14,7 +15,7 @@ cdef enum:
 
 
 def lower_root(tuple parts, first_gram=None):
-    """`factor.lower_root`."""
+    """`factor.lower_root`: the Cholesky factor of the sum of each part times its transpose."""
     cdef Numbers part = read(parts[0])
     cdef Py_ssize_t size = part.rows, columns = 0, i, j
     if not 0 < size <= LARGEST_RANK:
@@ -24,7 +25,7 @@ def lower_root(tuple parts, first_gram=None):
     for i in range(len(parts)):
         if i:
             part = read(parts[i])
-        if not part.is_matrix(size, part.columns) or part.columns > LARGEST_PRODUCT // (size * size):
+        if not part.is_matrix(size, part.columns) or size * size * part.columns > LARGEST_PRODUCT:
             return None
         if i == 0 and known.is_matrix(size, size):
             for j in range(size):
@@ -88,9 +89,9 @@ def regress_readings(root, design, gram, target):
         growth += G.data[i * rank + i] * squared_length(posterior.data + i * size, size)
     if not growth <= GRAM_CONDITION:
         return None
-    cdef double pull[LARGEST_RANK]
-    cdef double white[LARGEST_RANK]
-    cdef double shift[LARGEST_RANK]
+    cdef double pull[LARGEST_RANK]  # D't
+    cdef double white[LARGEST_RANK]  # W A'D't, and W' times that gives the weights
+    cdef double shift[LARGEST_RANK]  # A weights
     combine_rows(pull, t.data, D.data, count, rank, rank)
     combine_rows(white, pull, posterior.data, rank, size, size)
     combine_rows(weights.data, white, factors.W, size, size, factors.width)
@@ -106,7 +107,10 @@ def regress_readings(root, design, gram, target):
 cdef bint narrow(
     double* result, double* spread, Factors factors, Numbers A, Numbers G, double scale
 ) noexcept:
-    """Factorise I + scale^2 A'G A, and write A W' and W'. G may have further rows and columns."""
+    """Factorise I + scale^2 A'G A, and write A W' to `result` and W' to `spread`.
+
+    G may have further rows and columns. Returns False if the factorisation fails.
+    """
     cdef int count = A.rows, size = A.columns, width = factors.width, i
     cdef Factor root = plain(A.data, size)
     product(result, size, 0, scale, plain(G.data, G.rows), root, count, count, size)
@@ -155,7 +159,7 @@ cdef class Factors:
     cdef double* U
     cdef double* W
     cdef double* diagonal  # that of the matrix
-    cdef double* spare
+    cdef double* spare  # room for the caller, which saves it an allocation
 
     def __cinit__(self, int size, int spare):
         self.size, self.width = size, (size + STRIP - 1) // STRIP * STRIP

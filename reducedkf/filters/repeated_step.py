@@ -44,7 +44,7 @@ def update(kf: "Filter", z: object, H: object, R: object) -> bool:
     """Correct x and P with a flat array of readings that has no gaps."""
     if (cache := _cache_for(kf, H)) is None or kf._built_with_gate or kf.inv is not _INVERSE:
         return False
-    if type(z) is not np.ndarray or z.dtype is not FLOAT or not all_finite(z):
+    if type(z) is not np.ndarray or z.dtype != FLOAT or not all_finite(z):
         return False
     x, shown = kf._checked_state()
     if (known := cache.known_sensors(H, R, x)) is None:

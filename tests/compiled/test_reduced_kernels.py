@@ -1,7 +1,9 @@
 """The compiled r x r arithmetic, the sparse products, and the short cut that uses them."""
 
 import copy
+import pickle
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -58,14 +60,42 @@ def test_the_kernels_decline_where_a_gram_matrix_loses_digits():
     assert kernels.condition(np.eye(2), gram, np.ones((2, 1)), root, 1.0, 1e6) is None
 
 
-def test_sparse_products_are_scipys():
+def with_indices(matrix, indices, pointers):
+    matrix = matrix.copy()
+    matrix.indices, matrix.indptr = matrix.indices.astype(indices), matrix.indptr.astype(pointers)
+    return matrix
+
+
+def with_duplicates(matrix):
+    """Each entry in two halves, and each row's columns out of order."""
+    rows = [slice(*ends) for ends in pairwise(matrix.indptr)]
+    data = np.concatenate([np.tile(matrix.data[row] / 2, 2) for row in rows])
+    indices = np.concatenate([np.tile(matrix.indices[row], 2) for row in rows])
+    return sparse.csr_matrix((data, indices, 2 * matrix.indptr), matrix.shape)
+
+
+FORMS = {
+    "plain": lambda matrix: matrix,
+    "64-bit indices": lambda matrix: with_indices(matrix, np.int64, np.int64),
+    "duplicates": with_duplicates,
+    "unpickled": lambda matrix: pickle.loads(pickle.dumps(matrix)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_sparse_products_are_scipys(form):
     rng = np.random.default_rng(0)
     matrix, x = sparse.random(30, 20, 0.1, "csr", random_state=0), rng.normal(size=40)[::2]
-    assert_close(compiled.kernels.csr_product(matrix, x), matrix.toarray() @ x, 1e-15)
-    wide = matrix.copy()
-    wide.indices = wide.indices.astype(np.int64)
-    for other, vector in (wide, x), (matrix.astype(int), x), (matrix, x[1:]), (matrix * np.inf, x):
-        assert compiled.kernels.csr_product(other, vector) is None
+    product = compiled.kernels.csr_product(FORMS[form](matrix), x)
+    assert_close(product, matrix.toarray() @ x, 1e-15)
+
+
+def test_other_sparse_products_are_declined():
+    matrix, x = sparse.random(30, 20, 0.1, "csr", random_state=0), np.ones(20)
+    mixed = with_indices(matrix, np.int64, np.int32), with_indices(matrix, np.int32, np.int64)
+    for other in (*mixed, matrix.astype(int), matrix.astype(np.float32), matrix * np.inf):
+        assert compiled.kernels.csr_product(other, x) is None
+    assert compiled.kernels.csr_product(matrix, x[1:]) is None
 
 
 EDITS = {
@@ -97,14 +127,26 @@ def test_the_short_cut_gives_the_bits_of_an_empty_cache(projection, edit):
 
 
 @projections
-def test_constant_matrices_take_the_short_cut(monkeypatch, projection):
+@pytest.mark.parametrize("form", FORMS)
+def test_constant_matrices_take_the_short_cut(monkeypatch, projection, form):
     p = Problem.random(0, 9, 3, 4)
-    kf, z = step(sparse_filter(p, projection=projection), p.zs[0]), p.zs[1].copy()
+    kf, z = sparse_filter(p, projection=projection), pickle.loads(pickle.dumps(p.zs[1]))
+    kf.F, kf.H = FORMS[form](kf.F), FORMS[form](kf.H)
+    step(kf, p.zs[0])
     monkeypatch.delattr(kalman, "kalman_forecast")
     monkeypatch.delattr(kalman, "kalman_analysis")
     step(kf, z)
     z[:] = 0.0
     assert_array_equal(kf.z, p.zs[1])
+    assert_close(kf.x, list(algorithm_1(p, projection))[1][0])
+
+
+def test_the_short_cut_leaves_a_flat_sparse_array_to_the_usual_error():
+    p = Problem.random(0, 9, 3, 4)
+    kf = step(sparse_filter(p), p.zs[0])
+    # Some versions of SciPy refuse to make one.
+    with pytest.raises(ValueError, match=r"F must have shape|1D input"):
+        kf.predict(F=sparse.csr_array(np.ones(9)))
 
 
 @pytest.mark.parametrize("name", ["F", "H", "x"])
