@@ -53,14 +53,17 @@ class Miniature:
         subspace = Subspace(np.eye(len(problem.x), kf.subspace.rank), problem.centre)
         engine = ReducedEngine(subspace, problem.projection, kf.center)
         shown = engine.display.show(Gaussian(problem.x, engine.basis, kf._as_gaussian().root))
-        F, H = problem.F, np.pad(H, [(0, 0), (0, len(problem.x) - H.shape[1])])
+        unseen = len(problem.x) - H.shape[1]
+        F, H = problem.F, np.pad(H, [(0, 0), (0, unseen)])
         if problem.centre is None:  # in this form they take the short cut of `repeated_step`
             F, H = sparse.csr_matrix(F), sparse.csr_matrix(H)
+        # The small filter is a shallow copy of the large one, but for what has the state's size.
         start = vars(kf) | {"x": problem.x, "P": shown.P, "F": F, "Q": problem.Q, "H": H}
         start.update(dim_x=subspace.dim, _engine=engine, _shown=shown, _origin=None)
         # The watchdog judges the large states, against the large `subspace`.
         start.update(_watchdog=kf._informed_watchdog(), _default_x=None)
         start.update(_enlarge=partial(_LargeState, self._expand))
+        start.pop("batch_filter", None)  # a user's wrapper would lead back to the large filter
         self.small, self._start = object.__new__(type(kf)), start
         vars(self.small).update(start)
 
@@ -70,10 +73,14 @@ class Miniature:
         """The large filter's `batch_filter`."""
         kf, small = self._kf, self.small
         run = small.batch_filter(zs, Rs=Rs, update_first=update_first, progress=progress)
-        count = len(run[0])
+        small_means, small_covariances, small_predicted, small_predicted_covariances = run
+        count = len(small_means)
+        if not count:  # the length of `zs` was only a hint
+            return type(kf).batch_filter(kf, [])
         kf._engine.display.require_room_for_run(count, kf.dim_x, histories=2)
-        means, predicted = self._expand(run[0]), self._expand(run[2])
-        covariances, predicted_covariances = self._lift_all(run[1]), self._lift_all(run[3])
+        means, predicted = self._expand(small_means), self._expand(small_predicted)
+        covariances = self._lift_all(small_covariances)
+        predicted_covariances = self._lift_all(small_predicted_covariances)
         last_run = replace(small._last_run, last_mean=means[-1].copy())
         x = predicted[-1] if update_first else means[-1]
         self._commit_estimate(x, {"prior": predicted[-1], "post": means[-1]}, _last_run=last_run)
@@ -95,9 +102,9 @@ class Miniature:
     def _commit_estimate(
         self, x: np.ndarray, stages: dict[str, np.ndarray], **others: object
     ) -> None:
-        kf, small = self._kf, self.small
+        """Give the large filter this x, and the means of its "prior" and "post" `stages`."""
+        kf, small, start = self._kf, self.small, self._start
         # All that the steps have set carries over, and then what has the state's size is replaced.
-        start = self._start
         changed = {name: now for name, now in vars(small).items() if now is not start.get(name)}
         others = {name: changed[name] for name in changed.keys() - {"x", "P", "_shown"}} | others
         if small._update_record.basis is small._engine.basis:
@@ -153,8 +160,7 @@ def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
     try:
         with np.errstate(all="ignore"):
             H = engine.observation(kf.H, size)
-            problem = _small_problem(kf, engine) if size >= _SHRINKAGE * H.shape[0] else None
-            if problem is None:
+            if size < _SHRINKAGE * H.shape[0] or (problem := _small_problem(kf, engine)) is None:
                 return None
             HV = engine.cache.multiplied(Product(H, engine.basis))
             seen = np.column_stack([HV, H.dot(problem.extras)])
@@ -164,13 +170,18 @@ def miniature_of(kf: "ReducedKalmanFilter", steps: int) -> Miniature | None:
 
 
 def _small_problem(kf: "ReducedKalmanFilter", engine: ReducedEngine) -> SmallProblem | None:
+    """The small problem that stands for this filter's, if there is one."""
     x, basis, cache = kf._as_gaussian().mean, engine.basis, engine.cache
     F, projection = engine.transition(kf.F, len(x)), engine.projection(kf.Q, len(x))
-    kept = keeps_subspace(F, basis, cache.random_member)
+    is_fixed = kf.center == "fixed"
+    must_keep = not is_fixed
     # The small filter cannot tell at which step the warning of a fallback would be due.
-    may_warn = isinstance(projection, ConfinedProjection) and (projection.noise_leaks or not kept)
-    if may_warn and not kf._fell_back:
+    if isinstance(projection, ConfinedProjection) and not kf._fell_back:
+        if projection.noise_leaks:
+            return None
+        must_keep = True
+    if must_keep and not keeps_subspace(F, basis, cache.random_member, x, projection.noise):
         return None
-    if kf.center == "fixed":
+    if is_fixed:
         return around_centre(x, F, basis, engine.subspace.mean, projection, cache.split)
-    return around_forecast(x, F, basis, projection.noise, cache.split) if kept else None
+    return around_forecast(x, F, basis, projection.noise, cache.split)

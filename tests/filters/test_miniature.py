@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -169,6 +170,70 @@ def test_a_leak_in_small_units_is_no_rounding(sizes):
     kf.F[-1, 0] = 1e-20
     means = kf.batch_filter(np.ones(STEPS))[0]
     assert_close(means[-1, -1], 2e-20 * means[-1, 0], 1e-6)
+
+
+@pytest.mark.parametrize("case", ["start", "leak"])
+def test_a_large_variable_hides_nothing_of_a_small_one(sizes, case):
+    half = D // 2
+    basis = np.repeat(np.eye(2), half, axis=0)  # a pressure and a trace gas, one pattern each
+    kf = ReducedKalmanFilter(D, 1, subspace=Subspace(basis))
+    kf.x, kf.F, kf.H = basis @ [1e5, 1e-9], np.eye(D), np.eye(1, D)
+    kf.P, kf.Q = 0.0, basis @ [1.0, 1e-20]
+    if case == "start":
+        kf.x[half:] *= np.linspace(1, 2, half)
+    else:
+        kf.F[-1, 0] = 1e-14
+    expected = np.linalg.matrix_power(kf.F, STEPS) @ kf.x  # the readings are what it predicts
+    means = kf.batch_filter(np.full(STEPS, 1e5))[0]
+    assert (max(sizes) < D) == (case == "start")
+    assert_close(means[-1, half:], expected[half:], 1e-6)
+
+
+def test_lifted_dynamics_drop_cells_that_the_basis_lacks(sizes):
+    p = problem()
+    p.basis[-5:] = 0.0
+    subspace = p.subspace
+    F = subspace.lift_dynamics(0.5 * np.eye(R) + 0.1)
+    kf = p.kf(subspace=subspace)
+    kf.F = F
+    means = kf.batch_filter(p.zs)[0]
+    assert max(sizes) < D
+    assert_close(means, [step[0] for step in algorithm_1(replace(p, F=F.toarray()))])
+
+
+def test_a_run_overflows_when_x_does(sizes):
+    def run(start, steps):
+        kf = ReducedKalmanFilter(D, 1, subspace=Subspace(np.eye(D, 1)))
+        kf.x, kf.F, kf.H = start * np.eye(D)[-1], 100.0, np.eye(1, D)
+        return kf.batch_filter(np.zeros(steps))[0]
+
+    assert_close(run(1e-100, 170)[-1, -1], 1e240)
+    with pytest.raises(ValueError, match="must be finite"):
+        run(1e100, 120)
+    assert max(sizes) < D
+
+
+def test_a_wrapper_around_batch_filter_is_called_once():
+    p = problem()
+    kf = p.kf()
+    with mock.patch.object(kf, "batch_filter", wraps=kf.batch_filter) as wrapper:
+        means = kf.batch_filter(p.zs)[0]
+    assert wrapper.call_count == 1
+    assert_close(means, [step[0] for step in algorithm_1(p)])
+
+
+def test_readings_may_be_fewer_than_their_hint():
+    class Drained:
+        def __iter__(self):
+            return iter(())
+
+        def __length_hint__(self):
+            return STEPS
+
+    kf = problem().kf()
+    before = snapshot(kf)
+    assert kf.batch_filter(Drained())[0].shape == (0, D)
+    assert_unchanged(kf, before)
 
 
 @pytest.mark.parametrize("case", ["leak", "operator", "subclass", "patched", "controls", "Fs"])
