@@ -6,9 +6,16 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from reducedkf import Mesh, Subspace
+from reducedkf import Mesh, Parameter, Subspace
 from reducedkf.models import PointSensors, TwinResult
-from reducedkf.plotting import plot_basis, plot_energy, plot_error, plot_field, plot_spectrum
+from reducedkf.plotting import (
+    plot_basis,
+    plot_energy,
+    plot_error,
+    plot_field,
+    plot_parameters,
+    plot_spectrum,
+)
 
 SUBSPACE = SimpleNamespace(
     basis=np.array([[1.0, 2, 4, 0, 0, -2], [0, 1, 0, -1, 0, 0]]).T,
@@ -173,3 +180,17 @@ def test_bad_input_leaves_no_figure(call, message):
     with pytest.raises(ValueError, match=message):
         call()
     assert not plt.get_fignums()
+
+
+def test_parameters_are_drawn_with_their_bands():
+    values = np.array([[1.0, 5.0], [2.0, 6.0], [3.0, 7.0]])
+    history = {"k": Parameter(values, 0.5), "bias": Parameter(values[:, 0], 0.1, positive=True)}
+    first, second = plot_parameters(history, {"k": [3.5, 7.5]}, level=0.6826895)
+    drawn = [line.get_ydata() for line in first.lines]
+    np.testing.assert_array_equal(drawn, [values[:, 0], [3.5] * 3, values[:, 1], [7.5] * 3])
+    band = second.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([band.min(), band.max()], [np.exp(-0.1), 3 * np.exp(0.1)], 1e-6)
+    with pytest.raises(ValueError, match="parameter_history"):
+        plot_parameters({"k": Parameter(1.0, 0.5)})
+    with pytest.raises(ValueError, match="truth must name"):
+        plot_parameters(history, {"kk": 1.0})

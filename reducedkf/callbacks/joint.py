@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,8 +90,7 @@ class JointMeasurement(Measurement):
     def _propagate(self, state: Gaussian) -> Propagated:
         return Propagated(state, *self._map.jacobian(state))
 
-    @cached_property
-    def _map(self) -> StateMap:
+    def _new_map(self) -> StateMap:
         if is_matrix(self.h):
             matrix = MatrixMap(self.checks.observation(self.h, self.dim_x, self.name))
             return JointMap(self.unknowns, matrix, "observe", self.name, None)

@@ -1,7 +1,8 @@
 """The user's models and observation operators, behind one checked, batched interface."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import repeat, starmap
 from typing import Any
 
 import numpy as np
@@ -183,6 +184,27 @@ def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
     return vector.ravel()
 
 
+def stacked(results: Iterator[Any], count: int, name: str, size: int | None) -> np.ndarray:
+    """The results of `count` calls of a one-state function, as rows. Each is copied as it comes."""
+    index = 0
+    try:
+        first = one_output(next(results), name, size)
+        outputs, shape = np.empty((count, len(first))), first.shape
+        outputs[0], index = first, 1
+        for result in results:
+            is_plain = (
+                type(result) is np.ndarray and result.dtype is FLOAT and result.shape == shape
+            )
+            outputs[index] = result if is_plain else one_output(result, name, len(first))
+            index += 1
+    except Exception as error:
+        blame_row(error, index)
+        raise
+    if index < count:  # a StopIteration from inside the function has ended the loop
+        raise StopIteration
+    return outputs
+
+
 def blanked(outputs: np.ndarray, unused: np.ndarray | None) -> np.ndarray:
     """The outputs with 0 in the `unused` columns. The caller refuses a wrong count."""
     if unused is None or outputs.shape[-1:] != unused.shape:
@@ -236,21 +258,14 @@ def _row_by_row(
     /,
     **parameters: np.ndarray,
 ) -> np.ndarray:
-    outputs, call = None, function
-    try:
-        for index, state in enumerate(states):
-            if parameters:
-                call = partial(function, **{key: rows[index] for key, rows in parameters.items()})
-            output = one_output(call(state, *args), name, size)
-            if outputs is None:
-                size = len(output)
-                outputs = np.empty((len(states), size))
-            outputs[index] = output
-    except Exception as error:
-        blame_row(error, index)
-        raise
-    assert outputs is not None
-    return outputs
+    calls = zip(states, *map(repeat, args), strict=False)
+    if not parameters:
+        return stacked(starmap(function, calls), len(states), name, size)
+    results = (
+        function(*arguments, **{key: rows[index] for key, rows in parameters.items()})
+        for index, arguments in enumerate(calls)
+    )
+    return stacked(results, len(states), name, size)
 
 
 def _without_numpy_warnings(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -51,13 +50,15 @@ class Measurement:
     keywords: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
-        self.R = mended_at_gaps(self.R, self.present, len(self.z), noise=True)
-        self.h = mended_at_gaps(self.h, self.present, len(self.z), noise=False)
+        if self.present is not None:
+            self.R = mended_at_gaps(self.R, self.present, len(self.z), noise=True)
+            self.h = mended_at_gaps(self.h, self.present, len(self.z), noise=False)
         self._takes_shape = (
             self.name == "Hx" and callable(self.h) and not hasattr(self.h, "observe")
         )
         # The shape in which `subtract` gets its arguments: that of h's own result.
         self._layout: tuple[int, ...] = (-1, *self.shape[1:])
+        self._built_map: StateMap | None = None
 
     def of_sensors(self, present: np.ndarray | None) -> "Measurement":
         """The same, with the `present` sensors alone counting."""
@@ -72,7 +73,7 @@ class Measurement:
 
     def relative_to(self, seen: Propagated) -> tuple[Propagated, Readings]:
         """The estimate as h sees it and the readings, both less the mean that h gives."""
-        y = self._residual(seen.mean)
+        y = self.residual(seen.mean)
         if self.jacobian is not None and isinstance(seen.images, Product):
             require_jacobian(seen.images.matrix.shape, len(y))
         readings = Readings(y, self.present, self.checks.noise(self.R, len(y)))
@@ -88,9 +89,9 @@ class Measurement:
         """z - h for each of the (n, d) states, as rows without the gaps. Spoils `states`."""
         predicted = self.outputs(states)
         if self.subtract is np.subtract:
-            residuals = self._residual(predicted)
+            residuals = self.residual(predicted)
         else:
-            residuals = np.array([self._residual(row) for row in predicted])
+            residuals = np.array([self.residual(row) for row in predicted])
         return residuals if self.present is None else residuals[:, self.present]
 
     def noise(self, x: np.ndarray) -> Covariance:
@@ -118,8 +119,13 @@ class Measurement:
             predicted = self._map.at(x)
         return Propagated(state, predicted, Product(H, state.basis))
 
-    @cached_property
+    @property
     def _map(self) -> StateMap:
+        if self._built_map is None:  # before Python 3.12, a cached_property takes a slow lock
+            self._built_map = self._new_map()
+        return self._built_map
+
+    def _new_map(self) -> StateMap:
         target, options = self._target()
         return StateMap(target, "observe", self.name, None, **options)
 
@@ -144,7 +150,8 @@ class Measurement:
         self._layout = np.shape(result) or (1,)
         return result
 
-    def _residual(self, predicted: np.ndarray) -> np.ndarray:
+    def residual(self, predicted: np.ndarray) -> np.ndarray:
+        """z less what h predicts, as the user's `subtract` takes it."""
         z = self.z
         require_count(len(z), predicted.shape[-1], f"what {self.name} gives")
         if self.subtract is np.subtract:

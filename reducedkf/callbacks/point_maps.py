@@ -1,11 +1,12 @@
 """The user's f or h at sigma points, with filterpy's functions for quantities such as angles."""
 
 from collections.abc import Callable
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from reducedkf.callbacks.maps import one_output, require_finite_output
+from reducedkf.callbacks.maps import one_output, require_finite_output, stacked
 
 Binary = Callable[[Any, Any], Any]
 
@@ -20,15 +21,16 @@ class Arithmetic(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return self.subtract is np.subtract and self.average is None and self.add is np.add
+        return self.subtract is np.subtract and self.average is None
 
     def deviations(self, rows: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Each of the (k, n) rows less the (n,) centre."""
         if self.subtract is np.subtract:
             return rows - centre
-        name, deviations = f"residual_{self.letter}", np.empty(rows.shape)
-        for index, row in enumerate(rows.copy()):
-            deviations[index] = one_output(self.subtract(row, centre.copy()), name, len(centre))
+        name, subtract, size = f"residual_{self.letter}", self.subtract, len(centre)
+        # The user's function may edit its arguments, so each call gets its own.
+        pairs = zip(rows.copy(), centre[None].repeat(len(rows), axis=0), strict=True)
+        deviations = stacked(starmap(subtract, pairs), len(rows), name, size)
         return require_finite_output(deviations, name)
 
     def mean(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -36,6 +38,23 @@ class Arithmetic(NamedTuple):
         assert self.average is not None
         mean = self.average(rows.copy(), weights)
         return _vector(mean, f"{self.letter}_mean_fn", rows.shape[1])
+
+    def about_mean(self, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' deviations from their weighted mean, and that mean."""
+        if self.average is not None:
+            mean = self.mean(rows, weights)
+            return self.deviations(rows, mean), mean
+        # From one row, a sum of angles does not cross their cut, and large weights lose no digits.
+        from_first = self.deviations(rows, rows[0])
+        shift = weights.dot(from_first)
+        return from_first - shift, rows[0] + shift
+
+    def wraps(self, points: np.ndarray, x: np.ndarray) -> bool:
+        """Whether the user's function finds other ways from x to the points than the plain ones."""
+        if self.subtract is np.subtract:
+            return False
+        plain = points - x
+        return bool((abs(self.deviations(points, x) - plain) > 1e-6 * abs(plain).max(axis=0)).any())
 
     def moved(self, start: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """`start` plus `shift`."""

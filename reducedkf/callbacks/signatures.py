@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from types import FunctionType
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 
 class Keywords(NamedTuple):
@@ -31,8 +33,22 @@ class Keywords(NamedTuple):
             )
 
 
+# Reading a signature takes longer than a small filter's whole step.
+_FOUND: WeakKeyDictionary[FunctionType, dict[tuple[int, bool], Keywords]] = WeakKeyDictionary()
+
+
 def keywords_of(function: Callable[..., object], positional: int) -> Keywords:
     """What `function` takes after its first `positional` arguments."""
+    definition = getattr(function, "__func__", function)
+    if type(definition) is not FunctionType:
+        return _inspect(function, positional)
+    found, key = _FOUND.setdefault(definition, {}), (positional, definition is function)
+    if key not in found:
+        found[key] = _inspect(function, positional)
+    return found[key]
+
+
+def _inspect(function: Callable[..., object], positional: int) -> Keywords:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):

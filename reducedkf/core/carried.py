@@ -9,7 +9,6 @@ S, the state's sensitivity to the parameters, is free to leave the span of V. To
 any other, and only the projection is new: it passes S by, and projects the rest.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +19,17 @@ from reducedkf.core.projection import Forecast, Projection
 from reducedkf.core.propagate import Propagated, whole
 from reducedkf.linalg.factor import cholesky_from_roots, row_inverse
 from reducedkf.linalg.frame import Frame, IdentityFrame
-from reducedkf.pickles import Lean
 
 
-class CarriedFrame(Frame, Lean):
+class CarriedFrame(Frame):
     """The columns [S, V]: a frame's vectors, after p others that need not be independent."""
 
     def __init__(self, sensitivity: np.ndarray, inner: Frame) -> None:
         self.sensitivity, self.inner, self.complete = sensitivity, inner, inner.complete
 
-    @cached_property
+    @property
     def vectors(self) -> np.ndarray:  # type: ignore[override]
+        """Built anew each time, so that no record of a step keeps a copy of V."""
         is_identity = isinstance(self.inner, IdentityFrame)
         V = np.eye(len(self.sensitivity)) if is_identity else self.inner.vectors
         return np.hstack([self.sensitivity, V])
@@ -48,10 +47,8 @@ class JointFrame(Frame):
 
     @property
     def vectors(self) -> np.ndarray:  # type: ignore[override]
-        """Built anew each time, so that no record of a step keeps a copy of V."""
-        inner, S = self.states.inner, self.states.sensitivity
-        V = np.eye(len(S)) if isinstance(inner, IdentityFrame) else inner.vectors
-        return np.block([[self.L, np.zeros((len(self.L), V.shape[1]))], [S, V]])
+        states = self.states.vectors
+        return np.vstack([self.L.dot(np.eye(len(self.L), states.shape[1])), states])
 
     def expand(self, coordinates: np.ndarray) -> np.ndarray:
         parameters = self.L.dot(coordinates[: len(self.L)])

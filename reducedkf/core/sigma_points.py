@@ -35,15 +35,14 @@ class SigmaRule(Versioned):
         Wm, for differences from the first output.
     mix : (k, j) array
         Turns those differences into B. Its first n columns give G.
-    shortfall : float
-        0 while s >= 0. Otherwise B B' is the spread about the centre point, which exceeds the
-        weighted covariance by this times e e', for E's first column e.
+    is_exact : bool
+        Whether s >= 0. If not, B B' is the spread about the centre point, which is wider.
     """
 
     points: np.ndarray
     weights: np.ndarray
     mix: np.ndarray
-    shortfall: float
+    is_exact: bool
 
     def place(self, state: Gaussian) -> np.ndarray:
         """The (k, d) points, along the columns of the estimate's root."""
@@ -84,7 +83,7 @@ def sigma_rule(points: np.ndarray, Wm: np.ndarray, Wc: np.ndarray) -> SigmaRule 
     known[:, n] *= math.sqrt(max(stretch, 0.0)) if is_exact else 1.0
     mix = np.zeros((len(points), len(weights)))
     mix[outer] = roots[:, None] * np.column_stack([known, others])
-    return SigmaRule(points, Wm, mix, 0.0 if is_exact else float(1 - stretch))
+    return SigmaRule(points, Wm, mix, is_exact)
 
 
 def along_cholesky(state: Gaussian) -> Gaussian:

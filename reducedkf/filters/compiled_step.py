@@ -9,16 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from reducedkf import compiled
-from reducedkf.callbacks.point_maps import PointMap
-from reducedkf.core.gaussian import DenseGaussian
-from reducedkf.core.sigma_points import SigmaRule
 from reducedkf.filters.compat.display import Shown
-from reducedkf.filters.compat.points import SigmaRecord, Sigmas
 from reducedkf.filters.compat.record import CompiledRecord
 
 if TYPE_CHECKING:
     from reducedkf.filters.base import Filter
-    from reducedkf.filters.unscented import ReducedUKF
 
 _INVERSE = np.linalg.inv
 _UNCHECKED = b""
@@ -82,34 +77,3 @@ def update(
     x, P, z, packed = result
     kf._commit_record(CompiledRecord(z, len(x), packed), x, Shown(P, None), **others)
     return True
-
-
-def unscented_predict(kf: "ReducedUKF", model: PointMap, rule: SigmaRule) -> bool:
-    """Advance x and P by sigma points. If it declines late, `model` keeps its outputs."""
-    if (placed := _place_points(kf, rule)) is None:
-        return False
-    changes = compiled.kernels.unscented_predict(kf.x, model(placed[0]), rule, kf.Q)
-    if changes is None:
-        return False
-    forecast = DenseGaussian(changes["x_prior"].ravel(), changes["P_prior"])
-    changes["_shown"] = Shown(changes["P"], None)
-    changes["_sigmas"] = SigmaRecord(Sigmas(None, forecast), kf._sigmas.h)
-    kf._bind(changes)
-    return True
-
-
-def unscented_update(kf: "ReducedUKF", z: object, h: PointMap, R: object, rule: SigmaRule) -> bool:
-    """Correct x and P by sigma points, as `core.algorithms.unscented_analysis` does."""
-    if not can_update(kf) or (placed := _place_points(kf, rule)) is None:
-        return False
-    points, upper_root = placed
-    outputs = h(points.copy())
-    fit = compiled.kernels.linear_fit(outputs, rule, upper_root, R)
-    sigmas = SigmaRecord(Sigmas(points), Sigmas(outputs))
-    return fit is not None and update(kf, z, *fit, _sigmas=sigmas)
-
-
-def _place_points(kf: "Filter", rule: SigmaRule) -> tuple[np.ndarray, np.ndarray] | None:
-    if (key := checked_bytes(kf)) is None:
-        return None
-    return compiled.kernels.place_points(kf.x, kf.P, key, kf.dim_x, rule, kf._largest)

@@ -19,7 +19,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import by_sigma_points
-from reducedkf.filters import compiled_step
+from reducedkf.filters import compiled_step, compiled_unscented
 from reducedkf.filters.compat.moments import Transform
 from reducedkf.filters.compat.points import DefaultPoints, SigmaRecord, Sigmas
 from reducedkf.filters.compat.sigma_sums import SigmaSums, own_transform
@@ -149,8 +149,8 @@ class ReducedUKF(SigmaSums):
         """
         dt = self.dt if dt is None else dt
         model, transform = self._model_at_points(dt, fx, fx_args), own_transform(UT)
-        rule = self._compiled_rule(model, transform)
-        if rule is not None and compiled_step.unscented_predict(self, model, rule):
+        points = self._compiled_points(transform, "compute_process_sigmas")
+        if points is not None and compiled_unscented.predict(self, model, points):
             return
         with undone_on_failure(self, EDITABLE if self._overrides("compute_process_sigmas") else ()):
             self._commit_forecast(self._forecast_of(self._estimate(), model, transform))
@@ -186,8 +186,8 @@ class ReducedUKF(SigmaSums):
             return self._skip_update(len(z))
         measurement = self._measurement(z, present, R, hx, hx_args)
         h, transform = PointMap(measurement.outputs, self._of_readings()), own_transform(UT)
-        rule = self._compiled_rule(h, transform)
-        if rule is not None and compiled_step.unscented_update(self, z, h, measurement.R, rule):
+        points = self._compiled_points(transform, "cross_variance")
+        if points is not None and compiled_unscented.update(self, measurement, h, points):
             return None
         with undone_on_failure(self):
             prior = self._engine.confined(self._estimate())

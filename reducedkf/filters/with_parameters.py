@@ -124,10 +124,10 @@ class WithParameters(NonlinearFilter):
 
     def _map_of(self, model: object, name: str, size: int, **options: Any) -> StateMap:
         """The model, for states of `size` entries, as a function of what `_estimate` gives."""
-        options |= {"grid": self._engine.grid, "workers": self._workers}
-        if (unknowns := self._unknowns) is None:
-            return StateMap(model, "step", name, size, **options)
-        return JointMap(unknowns, model, "step", name, size, **options)
+        state = self._parameter_state
+        build = StateMap if state is None else partial(JointMap, state.unknowns)
+        grid, workers = self._engine.grid, self._workers
+        return build(model, "step", name, size, grid=grid, workers=workers, **options)
 
     def _measurement_of(self, *arguments: Any, **options: Any) -> Measurement:
         """A `Measurement` for the estimate that `_estimate` gives."""

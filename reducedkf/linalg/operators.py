@@ -16,6 +16,7 @@ from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import MutableMatrix, StructuredMatrix
 
 CSR = sparse.csr_matrix, sparse.csr_array
+_MATRICES = np.ndarray, list, LinearOperator, StructuredMatrix
 
 
 class Operator:
@@ -140,9 +141,8 @@ def as_operator(value: Any, rows: int | None, columns: int, name: str) -> Operat
 
 def is_matrix(value: Any) -> bool:
     """Whether `value` is meant for `as_operator`, not as a function or a model."""
-    kinds = np.ndarray | list | LinearOperator | StructuredMatrix
     is_frame = hasattr(value, "to_numpy") and not callable(value)  # pandas, Polars or xarray
-    return isinstance(value, kinds) or sparse.issparse(value) or is_frame
+    return isinstance(value, _MATRICES) or sparse.issparse(value) or is_frame
 
 
 def blocks_of(tall: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure if there is none, and returns th
 """
 
 from reducedkf.plotting.fields import plot_field
+from reducedkf.plotting.parameters import plot_parameters
 from reducedkf.plotting.runs import plot_diagnosis, plot_error
 from reducedkf.plotting.subspaces import plot_basis, plot_energy, plot_spectrum
 
@@ -13,5 +14,6 @@ __all__ = [
     "plot_energy",
     "plot_error",
     "plot_field",
+    "plot_parameters",
     "plot_spectrum",
 ]

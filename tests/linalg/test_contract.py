@@ -22,15 +22,17 @@ from reducedkf.linalg.factor import (
 )
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.projected import (
+    CarriedCovariance,
     ProjectedCovariance,
     SubspaceColumns,
     SubspaceCovariance,
     SubspaceMap,
 )
+from reducedkf.linalg.widened import WidenedCovariance
 
 N = 6
-COVARIANCES = ["number", "vector", "dense", "sparse", "low rank", "wide", "scaled"]
-MATRICES = [*COVARIANCES, "editable", "projected", "map", "columns", "transposed"]
+COVARIANCES = ["number", "vector", "dense", "sparse", "low rank", "wide", "scaled", "widened"]
+MATRICES = [*COVARIANCES, "editable", "projected", "carried", "map", "columns", "transposed"]
 
 
 def make(kind, seed):
@@ -50,6 +52,8 @@ def make(kind, seed):
         "lifted": (SubspaceCovariance(frame, core), V @ core @ core.T @ V.T),
         "wide": (LowRankPlusDiagonal(wide), wide @ wide.T),
         "scaled": (np.float64(6) * as_covariance(dense, N, "C") / 2, 3 * dense),
+        "widened": (WidenedCovariance(as_covariance(dense, N, "C"), V), dense + V @ V.T),
+        "carried": (CarriedCovariance(frame, core, wide), V @ core @ core.T @ V.T + wide @ wide.T),
         "editable": (editable, 2 * np.eye(N) + 3 * np.outer(*np.eye(2, N))),
         "projected": (ProjectedCovariance(frame, core), V @ core @ core.T @ V.T),
         "map": (SubspaceMap(frame, core), V @ core @ np.linalg.pinv(V)),

@@ -55,16 +55,12 @@ def moments_of(
 ) -> Moments:
     """For (k, m) outputs at the points x + A u, where `unit` has the rows u and P = A A'."""
     Wm, Wc = points.Wm, points.Wc[:, None]
-    from_first = arithmetic.deviations(outputs, outputs[0])
     total = None
     if transform is not None:
         mean, total = _own_transform(transform, outputs, noise, points, arithmetic)
         deviations = arithmetic.deviations(outputs, mean)
-    elif arithmetic.average is not None:
-        mean = arithmetic.mean(outputs, Wm)
-        deviations = arithmetic.deviations(outputs, mean)
     else:
-        mean, deviations = outputs[0] + Wm.dot(from_first), from_first - Wm.dot(from_first)
+        deviations, mean = arithmetic.about_mean(outputs, Wm)
 
     if own_slopes is None:
         slopes = deviations.T.dot(Wc * unit)
@@ -80,7 +76,8 @@ def moments_of(
         rest = noise + bends.T.dot(Wc * bends) + slopes.dot(unexplained).dot(slopes.T)
     else:
         rest = total - slopes.dot(slopes.T)
-    safe_bends = np.sqrt(np.maximum(Wc, 0.0)) * (from_first - (unit - unit[0]).dot(slopes.T))
+    from_first = deviations - deviations[0] - (unit - unit[0]).dot(slopes.T)
+    safe_bends = np.sqrt(np.maximum(Wc, 0.0)) * from_first
     return Moments(mean, slopes, rest, noise + safe_bends.T.dot(safe_bends))
 
 

@@ -37,18 +37,18 @@ class DefaultPoints(Versioned):
 
 
 class Points(Shared, Versioned):
-    """A checked points object, with the weights that the filter has for it.
+    """A checked points object, with its weights, for n directions in a state of d entries.
 
     Attributes
     ----------
     rule : SigmaRule or None
         None for weights that give no root of a covariance.
-    is_standard : bool
-        Whether the object would put its points just where `rule` does, along a Cholesky factor.
+    unit : (k, n) array or None
+        The rule's points, if the object would put its own just there, along a Cholesky factor.
     """
 
-    def __init__(self, points: SigmaPoints, Wm: ArrayLike, Wc: ArrayLike, n: int) -> None:
-        self._points, self._key = points, _key(points, Wm, Wc, n)
+    def __init__(self, points: SigmaPoints, Wm: ArrayLike, Wc: ArrayLike, d: int, n: int) -> None:
+        self._points, self._key = points, _key(points, Wm, Wc, d)
         self.Wm, self.Wc = (
             require_finite(real_array(weights, name), name).flatten()
             for weights, name in ((Wm, "Wm"), (Wc, "Wc"))
@@ -58,14 +58,15 @@ class Points(Shared, Versioned):
             type(points).__module__.startswith("filterpy.")
             and type(points).__name__ in _FILTERPY_CLASSES
         )
-        self.is_standard = is_known and self.subtracts_plainly and _has_usual_root(points)
         self.rule: SigmaRule | None = None
         if self.subtracts_plainly:
             self.rule = sigma_rule(self.drawn(np.zeros(n), np.eye(n)), self.Wm, self.Wc)
+        is_standard = is_known and _has_usual_root(points)
+        self.unit = self.rule.points if is_standard and self.rule is not None else None
 
-    def serves(self, points: SigmaPoints, Wm: ArrayLike, Wc: ArrayLike, n: int) -> bool:
+    def serves(self, points: SigmaPoints, Wm: ArrayLike, Wc: ArrayLike, d: int) -> bool:
         """Whether these are still what it was made from."""
-        return points is self._points and _key(points, Wm, Wc, n) == self._key
+        return points is self._points and _key(points, Wm, Wc, d) == self._key
 
     def drawn(self, x: np.ndarray, P: np.ndarray) -> np.ndarray:
         """The (k, n) points that the object itself gives, with a root that takes a singular P."""
@@ -126,7 +127,7 @@ def _upper_root(P: CovarianceLike, size: int | None = None) -> np.ndarray:
     return cholesky_from_roots(as_covariance(P, size or np.shape(P)[0], "P").root).T  # type: ignore[arg-type]
 
 
-def _key(points: object, Wm: ArrayLike, Wc: ArrayLike, n: int) -> tuple[object, ...]:
+def _key(points: object, Wm: ArrayLike, Wc: ArrayLike, d: int) -> tuple[object, ...]:
     options = getattr(points, "__dict__", {}).get
     weights = np.asarray(Wm).tobytes(), np.asarray(Wc).tobytes()
-    return n, weights, options("alpha"), options("kappa"), options("sqrt"), options("subtract")
+    return d, weights, options("alpha"), options("kappa"), options("sqrt"), options("subtract")

@@ -121,10 +121,11 @@ class SigmaHooks(WithParameters):
         return n + p, f"{meaning} plus {p} for the parameters" if p else meaning
 
     def _points(self) -> Points:
-        given = self._points_object, self.Wm, self.Wc, self._directions()[0]
+        given = self._points_object, self.Wm, self.Wc, self.dim_x
         if self._prepared is None or not self._prepared.serves(*given):
-            require_points(self._points_object, *self._directions())
-            self._prepared = Points(*given)
+            n, meaning = self._directions()
+            require_points(self._points_object, n, meaning)
+            self._prepared = Points(*given, n)
         return self._prepared
 
     def _oriented(self, state: Gaussian) -> Gaussian:
@@ -137,7 +138,7 @@ class SigmaHooks(WithParameters):
     def _place(self, state: Gaussian) -> np.ndarray:
         """The (k, p + d) points of an estimate that `_oriented` has seen."""
         points = self._points()
-        if points.rule is not None and (points.is_standard or not self._engine.basis.complete):
+        if points.rule is not None and (points.unit is not None or not self._engine.basis.complete):
             return points.rule.place(state)
         root = state.basis.expand(state.root)
         return points.drawn(state.mean.copy(), root.dot(root.T))
@@ -168,7 +169,7 @@ class SigmaHooks(WithParameters):
         return Arithmetic("z", self.residual_z, self.z_mean)
 
     def _overrides(self, name: str) -> bool:
-        return getattr(getattr(self, name), "__func__", None) is not vars(SigmaHooks)[name]
+        return getattr(getattr(self, name), "__func__", None) is not getattr(SigmaHooks, name)
 
     def _model_map(self, dt: object, fx: object, keywords: Mapping[str, object]) -> StateMap:
         fx, size = self.fx if fx is None else fx, self.dim_x

@@ -14,6 +14,7 @@ from reducedkf.core.propagate import Propagated
 from reducedkf.core.sigma_points import SigmaRule
 from reducedkf.core.smoothing import GainRule
 from reducedkf.filters.compat.moments import Moments, Transform, moments_of, project_with_rest
+from reducedkf.filters.compat.points import Points
 from reducedkf.filters.compat.sigma_hooks import SigmaHooks
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.linalg.checks import finite_matrix
@@ -29,27 +30,21 @@ class SigmaSums(SigmaHooks):
     def _rule_for(self, function: PointMap, transform: Transform | None) -> SigmaRule | None:
         """The rule whose root serves for this function, or None if the sums are needed."""
         self._require_support(transform)
-        rule = self._points().rule
+        points = self._points()
         if not self._engine.basis.complete:
-            return rule
-        is_usual = self._has_usual_sums(function, transform)
-        return rule if is_usual and rule is not None and not rule.shortfall else None
-
-    def _compiled_rule(self, function: PointMap, transform: Transform | None) -> SigmaRule | None:
-        """The rule, if no option keeps the step from the compiled kernels."""
-        is_plain = function.arithmetic.is_plain and self.state_add is np.add
-        if not is_plain or self._parameter_state is not None:
-            return None
-        if self._overrides("compute_process_sigmas") or not self._has_usual_sums(
-            function, transform
-        ):
-            return None
-        return self._points().rule
-
-    def _has_usual_sums(self, function: PointMap, transform: Transform | None) -> bool:
+            return points.rule
         is_plain = self.residual_x is np.subtract and function.arithmetic.average is None
         is_replaced = transform is not None or self._overrides("cross_variance")
-        return self._points().is_standard and is_plain and not is_replaced
+        if is_replaced or not is_plain or points.unit is None:
+            return None
+        return points.rule if points.rule is not None and points.rule.is_exact else None
+
+    def _compiled_points(self, transform: Transform | None, hook: str) -> Points | None:
+        """The points, unless an option or an override of `hook` keeps the kernels out."""
+        if transform is not None or self._parameter_state is not None or self._overrides(hook):
+            return None
+        points = self._points()
+        return None if points.unit is None else points
 
     def _require_support(self, transform: Transform | None) -> None:
         """Refuse the options that work on whole states, where the filter has none to give them."""
@@ -122,12 +117,11 @@ class SigmaSums(SigmaHooks):
 
     def _unit_points(self, state: Gaussian, points: np.ndarray) -> np.ndarray:
         """The rows u with points = x + A u, where the user's `residual_x` takes the difference."""
-        p, given, plain = self._carried(), self._points(), points - state.mean
-        offsets = plain.copy()
-        offsets[:, p:] = self._of_states().deviations(points[:, p:], state.mean[p:])
-        is_unchanged = (np.abs(offsets - plain) <= 1e-6 * np.abs(plain).max(axis=0)).all()
-        if given.is_standard and given.rule is not None and is_unchanged:
-            return given.rule.points  # these have all their digits, however narrow P is
+        p, unit, of_states = self._carried(), self._points().unit, self._of_states()
+        if unit is not None and not of_states.wraps(points[:, p:], state.mean[p:]):
+            return unit  # these have all their digits, however narrow P is
+        offsets = points - state.mean
+        offsets[:, p:] = of_states.deviations(points[:, p:], state.mean[p:])
         return offsets.dot(_inverse_root(state).T)
 
     def _slopes_by_override(

@@ -72,7 +72,7 @@ def test_public_names_and_signatures(ours, theirs, args):
         for mine, original in zip(actual, expected, strict=False):
             assert mine.kind == original.kind
             assert original.default in (original.empty, mine.default)
-        assert all(p.kind == p.KEYWORD_ONLY for p in actual[len(expected) :])
+        assert all(p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) for p in actual[len(expected) :])
 
 
 @exact_spaces
