@@ -1,6 +1,6 @@
 """Where the UKF gains on Lorenz II (K = 33), and where it does not, at 25 model runs a step.
 
-Each filter takes the Q, and the projection, that did best on five other seeds.
+Each filter takes the Q, and the projection, that did best on ten other seeds.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from lorenz import SKIP, setting
 
 from reducedkf import DivergenceWarning, ReducedEKF, ReducedUKF
 
-TUNING_SEEDS, SEEDS = range(100, 105), range(20)
+TUNING_SEEDS, SEEDS = range(100, 110), range(20)
 SETTINGS = list(itertools.product([0.003, 0.01, 0.03, 0.1, 0.3, 1.0], ["covariance", "precision"]))
 # The steps between readings, and their noise.
 CASES = {"Every step, noise 1": (1, 1.0), "Every 4 steps, noise 4": (4, 4.0)}
@@ -27,7 +27,7 @@ def readings(seed, every, noise):
 
 
 def error(kind, rank, every, noise, q, projection, seed):
-    """The mean over steps 101-400 of the RMS error, from the subspace's mean and covariance."""
+    """The mean RMS error after the updates in steps 101-400."""
     twin, subspace = setting(seed, 24)
     options = {"subspace": subspace.truncate(rank), "projection": projection}
     if kind == "ekf":
@@ -39,7 +39,7 @@ def error(kind, rank, every, noise, q, projection, seed):
         means = kf.batch_filter(readings(seed, every, noise))[0]
     except ValueError:  # the model has overflowed
         return np.inf
-    return np.sqrt(np.mean((means - twin.truth) ** 2, axis=1))[SKIP:].mean()
+    return np.sqrt(np.mean((means - twin.truth) ** 2, axis=1))[SKIP + every - 1 :: every].mean()
 
 
 def tuned_error(*case):
