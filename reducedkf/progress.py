@@ -1,5 +1,6 @@
 """The one progress bar that long computations show on request."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -27,6 +28,11 @@ class _NoBar:
 
     def set_postfix_str(self, text: str, refresh: bool = True) -> None:
         pass
+
+
+def is_watched() -> bool:
+    """Whether someone would see a bar: in a terminal or a notebook, but not in a log."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 def progress_bar(

@@ -25,6 +25,7 @@ __all__ = [
     "ReadingsLike",
     "Sampling",
     "Seed",
+    "SensorsLike",
     "TimeAxis",
 ]
 
@@ -75,6 +76,8 @@ TimeAxis: TypeAlias = str | int | Sequence[str] | None
 ModelLike: TypeAlias = Model | Callable[..., ArrayLike]
 #: Sensors: an `ObservationOperator`, a function of one state, or a matrix.
 ObservationLike: TypeAlias = ObservationOperator | Callable[..., ArrayLike] | MatrixLike
+#: Where sensors are: a table or rows of positions, entries of the state, or their matrix H.
+SensorsLike: TypeAlias = ArrayLike | TableLike | Shaped
 #: Where random numbers come from. A filter that is given None follows `np.random.seed`.
 Seed: TypeAlias = (
     int

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,33 @@ _TILE_ENTRIES = 2**23
 # A few filled values hardly move a fit's parameters.
 _HARMLESS_IN_A_FIT = 0.01
 _MOSTLY_GAPS = 0.7
+
+
+class Surveyed(NamedTuple):
+    """Each variable's array, with time first, and its survey; and the cells that hold a value.
+
+    `gridded` is false for a plain (n, d) array, whose grid says nothing more than its size.
+    """
+
+    arrays: list[np.ndarray]
+    surveys: list[Survey]
+    grid: Grid
+    gridded: bool
+
+
+def survey_history(snapshots: Any, time: TimeAxis, progress: bool) -> Surveyed:
+    """Take any container of snapshots apart, compute what is lazy, and check the values."""
+    variables, several = read_history(snapshots, time)
+    arrays, surveys, layouts = [], [], []
+    for values, labels, _, declared in variables:
+        array = np.asarray(spool(values, progress) if is_lazy(values) else values)
+        what = f"The snapshots of {labels.name}" if labels and several else "snapshots"
+        arrays.append(array if array.ndim > 1 else array[:, None])
+        surveys.append(survey(arrays[-1], declared, what, _TILE_ENTRIES))
+        layouts.append(Layout(surveys[-1].seen.reshape(array.shape[1:]) > 0, labels))
+    first = variables[0]
+    gridded = first.values.ndim > 2 or first.labels is not None or first.masked
+    return Surveyed(arrays, surveys, Grid._of(layouts, first.masked, several), gridded)
 
 
 def read_snapshots(snapshots: Any, time: TimeAxis = None) -> tuple[np.ndarray, Grid | None]:
@@ -60,18 +87,9 @@ class Snapshots:
     """
 
     def __init__(self, snapshots: Any, progress: bool = False, time: TimeAxis = None) -> None:
-        variables, several = read_history(snapshots, time)
-        self._arrays, surveys, layouts = [], [], []
-        for values, labels, _, declared in variables:
-            array = np.asarray(spool(values, progress) if is_lazy(values) else values)
-            what = f"The snapshots of {labels.name}" if labels and several else "snapshots"
-            self._arrays.append(array if array.ndim > 1 else array[:, None])
-            surveys.append(survey(self._arrays[-1], declared, what, _TILE_ENTRIES))
-            layouts.append(Layout(surveys[-1].seen.reshape(array.shape[1:]) > 0, labels))
+        self._arrays, surveys, grid, gridded = survey_history(snapshots, time, progress)
         self.on_disk = any(shared_mapping(array) is not None for array in self._arrays)
-        first = variables[0]
-        gridded = first.values.ndim > 2 or first.labels is not None or first.masked
-        self.grid = Grid._of(layouts, first.masked, several) if gridded else None
+        self.grid, layouts = grid if gridded else None, grid._layouts
         self._valid = np.concatenate([each.mask.ravel() for each in layouts])
         self._cells = np.flatnonzero(self._valid)
         self._starts = np.cumsum([0] + [each.mask.size for each in layouts]).tolist()

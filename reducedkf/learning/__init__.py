@@ -1,0 +1,1 @@
+"""Learning a filter from a history of fields: `FieldModel`, and each stage of its recipe."""

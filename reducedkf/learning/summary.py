@@ -1,0 +1,44 @@
+"""What a model learned, in words."""
+
+import numpy as np
+
+from reducedkf.learning.learned import Learned
+
+
+def describe(learned: Learned) -> str:
+    """A line each for the cells, the mean, the basis, the dynamics and the noise."""
+    grid, modes = learned.grid, learned.modes
+    gaps = f", {100 * learned.gaps:.2g}% gaps" if learned.gaps else ""
+    wraps = "".join(f"; {name} wraps round" for name in learned.wrapping)
+    cycles = [
+        f"{cycle.harmonics} harmonic{'s' * (cycle.harmonics > 1)} of a cycle of {cycle.period:g} steps"
+        + (f" (a {cycle.name})" if cycle.name else "")
+        for cycle in modes.cycles
+    ]
+    units = learned.at_cells(learned.spreads)
+    # The coordinates have unit variance, so these are the variances that each pattern holds.
+    held = np.einsum("ij,ij,i->j", modes.basis, modes.basis, units**-2.0)
+    share = held.sum() / (held.sum() + np.sum(modes.outside / units**2))
+    correlations = (modes.F @ modes.P).diagonal()[: len(held)]
+    lines = {
+        "cells": repr(grid).removeprefix("<Grid ").removesuffix(">") + wraps,
+        "mean": f"a constant and {', and '.join(cycles)}"
+        if cycles
+        else "a constant, with no cycle",
+        "anomalies": f"{_by_variable(learned, learned.spreads)} RMS",
+        "basis": f"rank {len(held)}, with {share:.1%} of their variance",
+        "dynamics": f"VAR(2), correlation {correlations @ held / held.sum():.2f} after one step",
+        "noise": "to be estimated from the readings"
+        if learned.noise is None
+        else _by_variable(learned, learned.noise),
+    }
+    title = f"FieldModel from {learned.fields} fields at steps of {learned.clock}{gaps}"
+    return "\n".join([f"<{title}", *(f"  {name:<10} {text}" for name, text in lines.items())]) + ">"
+
+
+def _by_variable(learned: Learned, values: np.ndarray) -> str:
+    parts = []
+    for (name, layout, _), value in zip(learned.grid._variables, values, strict=True):
+        unit = layout.labels.attrs.get("units", "") if layout.labels else ""
+        parts.append(f"{name if len(values) > 1 else ''} {value:.3g} {unit}".strip())
+    return ", ".join(parts)
