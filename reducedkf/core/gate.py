@@ -15,4 +15,9 @@ def outliers(y: np.ndarray, variances: np.ndarray, gate: float) -> np.ndarray:
     deviations = np.abs(y) / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
     if deviations.max() <= gate:
         return np.zeros(len(y), dtype=bool)
-    return deviations > gate * max(1.0, float(np.median(deviations)) / _NORMAL_MEDIAN)
+    return deviations > gate * max(1.0, typical_deviation(deviations))
+
+
+def typical_deviation(sizes: np.ndarray) -> float:
+    """The standard deviation of normal numbers with these absolute values, wild ones aside."""
+    return float(np.median(sizes)) / _NORMAL_MEDIAN

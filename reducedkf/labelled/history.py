@@ -23,6 +23,7 @@ from reducedkf.labelled.frames import as_floats, is_numeric, without_dates
 from reducedkf.labelled.labels import Labels, descriptions, labels_of
 from reducedkf.labelled.masks import masked_floats, undecoded_fill_values
 from reducedkf.labelled.reordering import aligned
+from reducedkf.labelled.row_times import as_dates
 from reducedkf.labelled.time_axis import snapshot_dimensions, time_dimension
 from reducedkf.linalg.checks import real_array, require_real
 
@@ -73,6 +74,29 @@ def read_history(snapshots: Any, time: TimeAxis = None) -> tuple[list[Series], b
     return variables, several
 
 
+def history_times(snapshots: Any, time: TimeAxis = None) -> tuple[np.ndarray | None, str]:
+    """The time of each snapshot, or None if nothing tells it; and the name of that dimension."""
+    if isinstance(snapshots, Mapping) and not is_dataset(snapshots):
+        snapshots = _as_dataset(snapshots)
+    if is_polars_frame(snapshots) or is_pandas_frame(snapshots):
+        times = without_dates(snapshots)[2]
+        return None if times is None else np.array(times), "time"
+    if is_dataset(snapshots):
+        array = _most_telling(fields_in(with_positions_as_coordinates(snapshots)))
+    elif is_data_array(snapshots):
+        array = snapshots
+    else:
+        return None, "time"
+    dim, *members = snapshot_dimensions(array, time)
+    along = [each for each in array.coords.values() if each.dims == (dim,)]
+    dated = [each for each in along if as_dates(each.values[:2]) is not None]
+    own = [each for each in along if each.name == dim]
+    found = sorted(dated, key=lambda each: each.name != dim) + own
+    if not found or not (dated or found[0].dtype.kind in "iuf"):
+        return None, str(dim)
+    return np.repeat(found[0].values, math.prod(array.sizes[each] for each in members)), str(dim)
+
+
 def with_positions_as_coordinates(dataset: Dataset) -> Dataset:
     """Many files hold latitudes and longitudes as variables, and do not link them to the fields."""
     positions = [
@@ -98,9 +122,7 @@ def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:
     fields = fields_in(with_positions_as_coordinates(dataset))
     if not fields:
         raise ValueError(f"snapshots must hold a field of numbers, got {list(dataset.data_vars)}.")
-    # The variable with the most dimensions is the likeliest to have all that count snapshots.
-    dated = [field for field in fields if time_dimension(field) is not None]
-    dims = snapshot_dimensions(max(dated or fields, key=lambda field: field.ndim), time)
+    dims = snapshot_dimensions(_most_telling(fields), time)
     clock, variables = dims[0], []
     orders: dict[frozenset[Hashable], tuple[Hashable, ...]] = {}
     for field in fields:
@@ -115,6 +137,12 @@ def _from_dataset(dataset: Dataset, time: TimeAxis) -> list[Series]:
                 f"on {time_dimension(field)!r}. Interpolate it to the same dates, or drop it."
             )
     return variables
+
+
+def _most_telling(fields: list[DataArray]) -> DataArray:
+    """The variable with the most dimensions is the likeliest to have all that count snapshots."""
+    dated = [field for field in fields if time_dimension(field) is not None]
+    return max(dated or fields, key=lambda field: field.ndim)
 
 
 def fields_in(dataset: Dataset) -> list[DataArray]:

@@ -1,0 +1,159 @@
+"""Filtering, smoothing and forecasting over steps of readings, with fields built on demand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reducedkf.assimilation.readings import CellReadings, Readings
+from reducedkf.assimilation.source import Cells, Source, State
+from reducedkf.assimilation.surprise import RunningFactor, Surprise, worst_outliers
+from reducedkf.progress import progress_bar
+
+# The smoother takes this many steps at a time, since it returns several matrices for each.
+_STRETCH = 64
+_ALL = slice(None)
+
+
+class Step(NamedTuple):
+    """The filter's estimate after one step, and what that step's readings showed."""
+
+    x: np.ndarray
+    P: Any
+    factor: float
+    used: CellReadings | None
+    surprise: Surprise | None
+    outliers: np.ndarray  # their places among all the readings
+
+
+@dataclass
+class Run:
+    """The estimates of the steps from `first` on. Step k of the run is step first + k."""
+
+    source: Source
+    first: int
+    steps: list[Step]
+
+    def __post_init__(self) -> None:
+        read = [k if step.used else -1 for k, step in enumerate(self.steps)]
+        self._last_read = np.maximum.accumulate(read)
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """The places of the readings that were left out."""
+        return np.concatenate([step.outliers for step in self.steps])
+
+    def mean(self, k: int, cells: Cells = _ALL) -> np.ndarray:
+        """The field at step k. A cell that was read takes its share of its own residual."""
+        mean = self.source.values(self.steps[k].x, self.first + k, cells)
+        last = self._last_read[k]
+        used = self.steps[last].used if last >= 0 else None
+        if used is None:
+            return mean
+        residuals = used.values - self.source.values(
+            self.steps[last].x, self.first + last, used.cells
+        )
+        own = self._on_cells(self._shares(used) * residuals, used, cells)
+        return mean + self.source.outside_memory ** (k - last) * own
+
+    def std(self, k: int, cells: Cells = _ALL) -> np.ndarray:
+        """The standard deviation of `mean`, with the outside variance and the running factor."""
+        step, last = self.steps[k], self._last_read[k]
+        inside, outside = self.source.variances(step.P, cells), self.source.outside[cells]
+        used = self.steps[last].used if last >= 0 else None
+        if used is not None:
+            shares = self._on_cells(self._shares(used), used, cells)
+            kept = self.source.outside_memory ** (k - last)
+            inside = inside * (1 - shares) ** 2 if k == last else inside
+            outside = outside * (1 - kept**2 * shares)
+        return np.sqrt(step.factor * (inside + outside))
+
+    def _shares(self, used: CellReadings) -> np.ndarray:
+        """Of each residual, the part that is the cell's own and no noise."""
+        outside = self.source.outside[used.cells]
+        return outside / (outside + used.variances)
+
+    def _on_cells(self, values: np.ndarray, used: CellReadings, cells: Cells) -> np.ndarray:
+        everywhere = np.zeros(self.source.grid.dim)
+        everywhere[used.cells] = values
+        return everywhere[cells]
+
+
+def run_steps(
+    source: Source,
+    readings: Readings,
+    first: int,
+    count: int,
+    smooth: bool = False,
+    gate: float | None = None,
+    progress: bool = False,
+) -> Run:
+    """Filter `count` steps, of which those after the last reading are forecasts.
+
+    With `smooth`, each step is given the later readings too. Readings that lie more than `gate`
+    standard deviations from what the others suggest are left out.
+    """
+    kf = source.filter_before(first)
+    filtered = filter_steps(source, kf, readings, first, count, gate)
+    steps = [
+        step._replace(P=step.P if smooth else source.trimmed(step.P), surprise=None)
+        for step in progress_bar(filtered, show=progress, label="Filtering", total=count)
+    ]
+    if smooth:
+        _smooth(kf, steps, progress)
+    return Run(source, first, steps)
+
+
+def filter_steps(
+    source: Source, kf: Any, readings: Readings, first: int, count: int, gate: float | None
+) -> Iterator[Step]:
+    """Predict and update `kf` for each step. R is the noise plus the outside variance."""
+    factor = RunningFactor()
+    for step, rows in enumerate(readings.by_step(first, count), first):
+        kf.predict()
+        prior = _state_of(kf)
+        offered = np.arange(rows.start, rows.stop)
+        kept, used, surprise = offered, None, None
+        while len(kept):
+            own = readings.take(kept)
+            used = own.by_cell()
+            surprise = _surprise(source, prior, step, used)
+            wild = worst_outliers(surprise.deviations(own, used), gate or np.inf, factor.value)
+            if not wild.any():
+                break
+            kept, used, surprise = kept[~wild], None, None
+        if used is not None and surprise is not None:
+            refused = source.update(kf, step, used.cells, used.values, surprise.variances)
+            if refused.any():  # by the gate of a user's filter, which always keeps half
+                kept = kept[~refused[used.places]]
+                used = readings.take(kept).by_cell()
+                surprise = _surprise(source, prior, step, used)
+        factor = factor.after(surprise)
+        outliers = np.setdiff1d(offered, kept, assume_unique=True)
+        yield Step(*_state_of(kf), factor.value, used, surprise, outliers)
+
+
+def _state_of(kf: Any) -> State:
+    return np.ravel(kf.x).copy(), kf.P.copy()
+
+
+def _surprise(source: Source, prior: State, step: int, used: CellReadings) -> Surprise:
+    x, P = prior
+    residuals = used.values - source.values(x, step, used.cells)
+    variances = used.variances + source.outside[used.cells]
+    return Surprise(residuals, source.root(P, used.cells), variances)
+
+
+def _smooth(kf: Any, steps: list[Step], progress: bool) -> None:
+    """Replace the estimates by smoothed ones. Each stretch ends at a step that is smoothed."""
+    last_read = max((k for k, step in enumerate(steps) if step.used), default=0)
+    with progress_bar(show=progress, label="Smoothing", total=last_read) as bar:
+        for end in range(last_read, 0, -_STRETCH):
+            start = max(end - _STRETCH, 0)
+            stretch = steps[start : end + 1]
+            means = np.array([step.x for step in stretch])
+            means, covariances = kf.rts_smoother(means, [step.P for step in stretch])[:2]
+            for k in range(end - start):
+                steps[start + k] = stretch[k]._replace(x=means[k], P=covariances[k])
+            bar.update(end - start)

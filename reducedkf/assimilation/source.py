@@ -1,0 +1,136 @@
+"""What a run needs of its source, and the source that a learned model gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from reducedkf.filters.kalman import ReducedKalmanFilter
+from reducedkf.labelled.clock import Clock
+from reducedkf.labelled.grid import Grid
+from reducedkf.linalg.factor import lower_root, psd_root, row_blocks, row_squares
+
+#: Entries of the grid's state.
+Cells: TypeAlias = np.ndarray | slice
+#: The sensors' standard deviation: one for all, or one for each variable.
+Noise: TypeAlias = float | Mapping[str, float]
+#: A filter's x and P. P is an array or, below full rank, one of the library's light matrices.
+State: TypeAlias = tuple[np.ndarray, Any]
+
+# After this many steps, nothing is left of how the history ended.
+_FORGOTTEN = 500
+
+
+class Source(Protocol):
+    """A filter, and the link between its state and the cells of a field.
+
+    A cell's value is what the state gives, plus a part of its own with variance `outside`. That
+    part keeps the fraction `outside_memory` of itself from one step to the next.
+    """
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def clock(self) -> Clock | None: ...
+
+    @property
+    def outside(self) -> np.ndarray: ...
+
+    @property
+    def outside_memory(self) -> float: ...
+
+    @property
+    def noise(self) -> Noise | None: ...
+
+    def filter_before(self, step: int) -> Any:
+        """A fresh filter, whose next `predict` leads to this step."""
+
+    def update(
+        self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Give the filter a reading of each of these cells. Returns which ones it refused."""
+
+    def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
+        """The field that a state stands for."""
+
+    def root(self, P: Any, cells: np.ndarray) -> np.ndarray:
+        """A matrix A for which A A' is the covariance of `values` at these cells."""
+
+    def variances(self, P: Any, cells: Cells) -> np.ndarray:
+        """The diagonal of that covariance."""
+
+    def trimmed(self, P: Any) -> Any:
+        """As much of P as `root` and `variances` need."""
+
+    def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance that these cells have before any reading."""
+
+
+@dataclass(frozen=True)
+class LearnedSource:
+    """The field ``mean(step) + basis @ x[:r]``, where x follows F and Q and has covariance P.
+
+    `points` and `point_names` place the cells of a grid that has no coordinates. `latest` is the
+    estimate at the history's last step.
+    """
+
+    grid: Grid
+    clock: Clock
+    mean: Callable[[int, Cells], np.ndarray]
+    basis: np.ndarray
+    outside: np.ndarray
+    outside_memory: float
+    F: np.ndarray
+    Q: np.ndarray
+    P: np.ndarray
+    noise: Noise | None = None
+    points: np.ndarray | None = None
+    point_names: Sequence[str] | None = None
+    latest: State | None = None
+
+    def filter_before(self, step: int) -> ReducedKalmanFilter:
+        kf = ReducedKalmanFilter(len(self.F), 1)
+        kf.x, kf.P, kf.F, kf.Q = np.zeros(len(self.F)), self.P.copy(), self.F, self.Q
+        unread = step - self.clock.length
+        if self.latest is not None and 0 <= unread < _FORGOTTEN:
+            kf.x, kf.P = (part.copy() for part in self.latest)
+            for _ in range(unread):
+                kf.predict()
+        return kf
+
+    def update(
+        self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        rank = self.basis.shape[1]
+        rows = np.column_stack([self.basis[cells], values - self.mean(step, cells)])
+        rows /= np.sqrt(variances)[:, None]
+        if len(rows) > rank:
+            # As many readings as patterns, with the same information, keep the cost linear.
+            rows = lower_root(rows.T).T[:rank]
+        H = np.zeros((len(rows), len(self.F)))
+        H[:, :rank] = rows[:, :rank]
+        kf.update(rows[:, rank].copy(), R=1.0, H=H)
+        return np.zeros(len(cells), dtype=bool)
+
+    def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
+        return self.mean(step, cells) + self.basis[cells].dot(x[: self.basis.shape[1]])
+
+    def root(self, P: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.basis[cells].dot(psd_root(self.trimmed(P)))
+
+    def variances(self, P: np.ndarray, cells: Cells) -> np.ndarray:
+        basis, root = self.basis[cells], psd_root(self.trimmed(P))
+        variances = np.empty(len(basis))
+        for rows in row_blocks(*basis.shape):
+            variances[rows] = row_squares(basis[rows].dot(root))
+        return variances
+
+    def trimmed(self, P: np.ndarray) -> np.ndarray:
+        rank = self.basis.shape[1]
+        return np.ascontiguousarray(P[:rank, :rank])
+
+    def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variances = self.basis[cells] ** 2 @ self.P.diagonal()[: self.basis.shape[1]]
+        return self.mean(step, cells), variances + self.outside[cells]

@@ -1,0 +1,81 @@
+"""How far one step's readings lie from the forecast: for the error bars, and to find outliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reducedkf.assimilation.readings import CellReadings, Readings
+from reducedkf.core.gate import typical_deviation
+from reducedkf.linalg.factor import EPS, invert_lower, lower_root, row_squares, squared_norm
+
+# The running factor's memory from step to step, the weight of its starting value, and its floor.
+_DISCOUNT, _PRIOR_WEIGHT, _LEAST_FACTOR = 0.9, 10.0, 0.25
+
+
+class Surprise:
+    """Residuals y from the forecast, which should have the covariance S = A A' + diag(R).
+
+    With G = R^-1/2 A and (I + G'G)^-1 = W'W, it follows that R^1/2 S^-1 R^1/2 = I - G W'W G'.
+    So nothing here is m x m, and the cost is linear in the number m of readings.
+    """
+
+    def __init__(self, residuals: np.ndarray, root: np.ndarray, variances: np.ndarray) -> None:
+        self.residuals, self.root, self.variances = residuals, root, variances
+        deviations = np.sqrt(variances)
+        # Fewer readings than columns have a smaller root that serves as well.
+        G = (lower_root(root) if len(root) < root.shape[1] else root) / deviations[:, None]
+        self._whitener = invert_lower(lower_root(np.eye(G.shape[1]), G.T))
+        leverage = G.dot(self._whitener.T)
+        white = residuals / deviations
+        #: The correction of the state, in units of the forecast's standard deviations.
+        self.correction = self._whitener.T.dot(leverage.T.dot(white))
+        #: S^-1 y, and the diagonal of S^-1.
+        self.weighted = (white - G.dot(self.correction)) / deviations
+        self.precisions = np.maximum(1 - row_squares(leverage), EPS) / variances
+
+    def deviance(self) -> float:
+        """y' S^-1 y + log det S."""
+        log_determinant = np.log(self.variances).sum() - 2 * np.log(self._whitener.diagonal()).sum()
+        return float(self.residuals.dot(self.weighted) + log_determinant)
+
+    def correction_covariance(self) -> np.ndarray:
+        """The covariance that `correction` should have."""
+        return np.eye(len(self._whitener)) - self._whitener.T.dot(self._whitener)
+
+    def deviations(self, readings: Readings, merged: CellReadings) -> np.ndarray:
+        """How many standard deviations each reading lies from what the other cells suggest."""
+        suggested = merged.values - self.weighted / self.precisions
+        doubt = np.maximum(1 / self.precisions - merged.variances, 0.0)
+        spread = np.sqrt(doubt[merged.places] + readings.noise**2)
+        return np.abs(readings.values - suggested[merged.places]) / spread
+
+
+class RunningFactor(NamedTuple):
+    """Scales the variances by how long the recent corrections were, against their expectation."""
+
+    excess: float = 0.0
+    information: float = 0.0
+
+    @property
+    def value(self) -> float:
+        return max(1 + self.excess / (self.information + _PRIOR_WEIGHT), _LEAST_FACTOR)
+
+    def after(self, surprise: Surprise | None) -> "RunningFactor":
+        """The factor one step later. With no readings it fades towards 1."""
+        excess, information = _DISCOUNT * self.excess, _DISCOUNT * self.information
+        if surprise is not None:
+            expected = surprise.correction_covariance()
+            excess += squared_norm(surprise.correction) - expected.trace()
+            information += squared_norm(expected)
+        return RunningFactor(excess, information)
+
+
+def worst_outliers(deviations: np.ndarray, gate: float, factor: float) -> np.ndarray:
+    """The gross outliers among `deviations`, less any that may only be the neighbours of one.
+
+    The gate widens with the running `factor`, and when most readings are far out.
+    """
+    widening = max(1.0, factor**0.5)
+    if len(deviations) > 2:
+        widening = max(widening, typical_deviation(deviations))
+    return deviations > max(gate * widening, 0.8 * deviations.max())
