@@ -6,12 +6,17 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 
 # This must come first: the kernels import `linalg` and `core`, which refer back to them.
 from reducedkf.compiled import is_compiled
+
+# isort: split
+from reducedkf.assimilation.assimilate import assimilate
+from reducedkf.assimilation.estimate import Estimate
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
+from reducedkf.learning.model import FieldModel
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.linalg.sequence import MatrixSequence
@@ -35,6 +40,8 @@ __all__ = [
     "DenseLimitError",
     "Diagnosis",
     "DivergenceWarning",
+    "Estimate",
+    "FieldModel",
     "GMRFFit",
     "GaspariCohn",
     "Grid",
@@ -52,6 +59,7 @@ __all__ = [
     "Subspace",
     "Trial",
     "Tuning",
+    "assimilate",
     "dense_limit",
     "diagnose",
     "fit_gmrf",

@@ -44,6 +44,12 @@ class Source(Protocol):
     @property
     def noise(self) -> Noise | None: ...
 
+    @property
+    def points(self) -> np.ndarray | None: ...
+
+    @property
+    def point_names(self) -> Sequence[str] | None: ...
+
     def filter_before(self, step: int) -> Any:
         """A fresh filter, whose next `predict` leads to this step."""
 

@@ -43,11 +43,11 @@ class Clock(Versioned, ABC):
 
     @staticmethod
     def of(
-        times: ArrayLike | Dates, name: str = "time", spacing: float | None = None
+        times: ArrayLike | Dates, name: str = "time", step: float | np.timedelta64 | None = None
     ) -> tuple[Clock, np.ndarray]:
         """The clock that these times follow, and the step of each. Missing dates are skipped.
 
-        `spacing` sets the step, in seconds if the times are dates or durations.
+        `step` sets the length of a step, which is otherwise found from the times.
         """
         moments = read_times(times)
         if not is_known(moments).all():
@@ -56,10 +56,14 @@ class Clock(Versioned, ABC):
                 f"{np.argmin(is_known(moments))}. Drop that entry, or give it a time."
             )
         clock: Clock
+        in_months = isinstance(step, np.timedelta64) and np.datetime_data(step.dtype)[0] in "MY"
+        spacing = step
+        if isinstance(spacing, np.timedelta64):
+            spacing = float(spacing / np.timedelta64(1, "M" if in_months else "s"))
         if not isinstance(moments, Dates):
             clock = NumberClock.fitted(moments, name, spacing)
-        elif spacing is None and _are_monthly(moments):
-            clock = MonthClock.fitted(moments, name)
+        elif in_months or (step is None and _are_monthly(moments)):
+            clock = MonthClock.fitted(moments, name, spacing)
         else:
             clock = DateClock.fitted(moments, name, spacing)
         return clock, clock.steps(moments).astype(int)
@@ -74,7 +78,7 @@ class Clock(Versioned, ABC):
         """The inverse of `to_plain`."""
         kinds: dict[str, Any] = {each.kind: each for each in (NumberClock, DateClock, MonthClock)}
         fields = {key: tuple(v) if isinstance(v, list) else v for key, v in plain.items()}
-        return kinds[fields.pop("kind")](**fields)
+        return kinds[str(fields.pop("kind"))](**fields)
 
     def to_plain(self) -> dict[str, Any]:
         """The clock as values that JSON can hold."""

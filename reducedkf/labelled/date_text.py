@@ -17,6 +17,10 @@ _COMPACT = re.compile(r"(\d{4})(\d\d)(?:(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?z?)?)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SEPARATORS = re.compile(r"[-/.,\s年月日]+")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# By the form of each word: Y for a full year, n for a short number, and M for a month's name.
+_ORDERS_OF_FORMS = {"Y": "y", "Yn": "ym", "YM": "ym", "nY": "my", "MY": "my", "Mn": "my"}
+_ORDERS_OF_FORMS |= {"Ynn": "ymd", "YMn": "ymd", "nMY": "dmy", "nMn": "dmy", "MnY": "mdy"}
+_ORDERS_OF_FORMS |= {"Mnn": "mdy", "nnY": "dmy mdy", "nnn": "dmy mdy ymd"}
 
 
 class Spelled(NamedTuple):
@@ -99,17 +103,10 @@ def _meanings(text: str, near_year: int) -> dict[str, Spelled]:
 def _possible_orders(words: list[str]) -> list[str]:
     """Which of year, month and day each word may be, from the words' forms alone."""
     forms = "".join(map(_form, words))
-    clear = {
-        **{"Y": "y", "Yn": "ym", "YM": "ym", "nY": "my", "MY": "my", "Mn": "my"},
-        **{"Ynn": "ymd", "YMn": "ymd", "nMY": "dmy", "nMn": "dmy", "MnY": "mdy", "Mnn": "mdy"},
-    }
-    if forms in clear:
-        return [clear[forms]]
-    return {"nnY": ["dmy", "mdy"], "nnn": list(_ORDERS)}.get(forms, [])
+    return _ORDERS_OF_FORMS.get(forms, "").split()
 
 
 def _form(word: str) -> str:
-    """Y for a full year, n for a short number, M for a month's name, and ? for anything else."""
     if word.isdecimal():
         return {1: "n", 2: "n", 4: "Y"}.get(len(word), "?")
     return "M" if _number(word) else "?"

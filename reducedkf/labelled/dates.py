@@ -81,7 +81,7 @@ def first_days(months: np.ndarray, calendar: str | None) -> np.ndarray:
 
     distinct, rows = np.unique(months, return_inverse=True)
     starts = [_first_of(month, calendar) for month in distinct.tolist()]
-    days = cftime.date2num(starts, "days since 1970-01-01", calendar) if starts else []
+    days: Any = cftime.date2num(starts, "days since 1970-01-01", calendar) if starts else []
     return np.array(days, dtype=int)[rows].reshape(months.shape)
 
 

@@ -17,7 +17,7 @@ def index_times(index: Any) -> Times | None:
     """The times in a pandas index. Unnamed whole numbers may be row numbers from before a sort."""
     if index.nlevels > 1 or not len(index):
         return None
-    values = _plain(index)
+    values = plain_column(index)
     if values.dtype.kind not in "iuf":
         return as_dates(values)
     is_unnamed_time = index.name is None and (values.dtype.kind == "f" or _are_years(values))
@@ -35,10 +35,10 @@ def without_dates(frame: Any) -> tuple[Names, list[np.ndarray], Times | None]:
         names, times = index_names(frame.columns), index_times(frame.index)
         if is_numeric(frame):
             return names, list(frame.to_numpy().T), times
-        columns = [_plain(column) for _, column in frame.items()]
+        columns = [plain_column(column) for _, column in frame.items()]
     else:
         names, times = tuple(frame.columns), None
-        columns = [_plain(column) for column in frame.get_columns()]
+        columns = [plain_column(column) for column in frame.get_columns()]
     for place, column in enumerate(columns):
         dates = as_dates(column)
         if dates is not None and len(columns) > 1:
@@ -99,7 +99,7 @@ def require_sensors_in_columns(frame: Any) -> None:
             f"zs must have a column for each sensor, got only the index {index.name!r}. Was the "
             "file read with the wrong separator, or its one column made the index?"
         )
-    are_dates = width and as_dates(_plain(frame.columns.get_level_values(0))) is not None
+    are_dates = width and as_dates(plain_column(frame.columns.get_level_values(0))) is not None
     if are_dates and isinstance(first_label, str) and index_times(index) is None:
         raise ValueError(
             f"zs must have a row for each step, got dates as its columns and the rows "
@@ -115,7 +115,7 @@ def _numeric_times(values: np.ndarray) -> Times:
     return [None if np.isnan(value) else value for value in values.tolist()]
 
 
-def _plain(column: Any) -> np.ndarray:
+def plain_column(column: Any) -> np.ndarray:
     """A pandas or Polars column as an array. Dates with a time zone come in UTC."""
     if getattr(column.dtype, "tz", None) is not None:
         return column.to_numpy(dtype="datetime64[us]")

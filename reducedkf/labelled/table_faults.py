@@ -11,7 +11,12 @@ _WITH_COMMAS = re.compile(r"[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?")
 _DIGIT = re.compile(r"\d")
 
 
-def require_split(header: Hashable, line: object, among: Iterable[str] = _SEPARATORS) -> None:
+def require_split(
+    header: Hashable,
+    line: object,
+    among: Iterable[str] = _SEPARATORS,
+    expected: str = "zs must have a column for each sensor",
+) -> None:
     """Refuse a table of one column whose `header` and first `line` both still hold a separator."""
     if not (isinstance(header, str) and isinstance(line, str)):
         return
@@ -19,9 +24,8 @@ def require_split(header: Hashable, line: object, among: Iterable[str] = _SEPARA
         argument = _SEPARATORS[separator]
         if separator in header.strip() and separator in line.strip():
             raise ValueError(
-                f"zs must have a column for each sensor, got them all in one, {header!r}. The file "
-                f"was read with the wrong separator: read it with sep={argument} (in Polars, "
-                "separator=)."
+                f"{expected}, got them all in one, {header!r}. The file was read with the wrong "
+                f"separator: read it with sep={argument} (in Polars, separator=)."
             )
 
 

@@ -1,0 +1,191 @@
+"""From a source and readings to maps with error bars."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from reducedkf.assimilation.estimate import Estimate, Outcome
+from reducedkf.assimilation.filter_source import FilterSource
+from reducedkf.assimilation.from_fields import read_fields
+from reducedkf.assimilation.from_table import read_table
+from reducedkf.assimilation.intake import Intake, Reason
+from reducedkf.assimilation.noise import given_noise, with_noise
+from reducedkf.assimilation.plausibility import check_plausibility
+from reducedkf.assimilation.run import run_steps
+from reducedkf.assimilation.source import Source
+from reducedkf.assimilation.timeline import timeline_of, times_of_run
+from reducedkf.labelled.containers import is_data_array, is_dataset, is_pandas, loaded
+from reducedkf.labelled.long_tables import is_table
+from reducedkf.labelled.positions import as_table
+from reducedkf.linalg.checks import positive_number, whole_number
+from reducedkf.progress import is_watched
+from reducedkf.typing import FieldsLike, FilterLike, TableLike
+from reducedkf.warn import warn
+
+# With more outliers than this part of the readings, something else is wrong.
+_TOO_MANY_OUTLIERS = 0.2
+_LONG_RUN = 200  # steps
+
+
+class Learned(Protocol):
+    """A `FieldModel`, which lies in a layer above this one."""
+
+    def _source(self) -> Source: ...
+
+
+def assimilate(
+    source: Learned | FilterLike,
+    readings: TableLike | FieldsLike,
+    *,
+    noise: float | Mapping[str, float] | None = None,
+    smooth: bool = False,
+    ahead: int = 0,
+    gate: float | None = 8.0,
+    snap: bool | float = True,
+    start: str | float | datetime.date | np.datetime64 | None = None,
+    step: float | datetime.timedelta | np.timedelta64 | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Turn readings into maps with error bars, for each step from the first reading to the last.
+
+    Parameters
+    ----------
+    source : FieldModel, or a filter whose subspace has a grid
+        A filter is copied, and does not change. Each step is one `predict` and one `update`.
+    readings : table, or fields with NaN where nothing was read
+        A pandas or Polars table has a row for each reading, in any order, with columns for the
+        time, the position and the value, and perhaps for the variable and the noise. Each
+        reading goes to the nearest step and the nearest cell.
+    noise : float, or dict with one for each variable, optional
+        The standard deviation of readings that bring none of their own. By default it is the
+        one that the model was given, or the root of a filter's R if that is a plain number.
+        Failing that, it is estimated from the readings.
+    smooth : bool
+        Whether each map is given the later readings too. That fills the gaps of a history.
+    ahead : int
+        How many steps to forecast after the last reading.
+    gate : float or None
+        Leave out a reading that lies more than this many standard deviations from what the
+        forecast and the other readings suggest. None keeps them all.
+    snap : bool or float
+        Move a station that is off the valid cells to the nearest, if that is within this many
+        cells' widths. True stands for 2.5.
+    start : date or number, optional
+        The time of the first step, for readings that have no times. By default they follow the
+        history.
+    step : duration or number, optional
+        The time that one step covers, for a filter or a history that does not know it. By
+        default it is found from the readings' times.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or notebook.
+
+    Returns
+    -------
+    Estimate
+        With the maps `mean` and `std`, and a table of the readings that were `left_out`.
+
+    Raises
+    ------
+    ValueError
+        If a column is missing, the dates could be read in two ways, the units plainly differ from
+        the history's, or no reading can be used.
+    """
+    ahead = whole_number(ahead, "ahead", 0)
+    gate = None if gate is None else positive_number(gate, "gate")
+    model = _source_of(source)
+    given = given_noise(noise, model.grid)
+    given = np.where(np.isnan(given), given_noise(model.noise, model.grid), given)
+
+    intake = _read(readings, model, snap, is_dated=start is not None)
+    _require_usable(intake)
+    timeline = timeline_of(intake, model, start, step)
+    row_steps = timeline.steps + timeline.shift
+    first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
+    check_plausibility(intake, row_steps, model)
+    _require_usable(intake)
+
+    places, usable = intake.in_order(row_steps)
+    usable, levels = with_noise(usable, given, model, gate)
+    read = last - first + 1
+    if progress is None:
+        progress = read > _LONG_RUN and is_watched()
+    run = run_steps(model, usable, first, read + ahead, bool(smooth), gate, progress)
+    intake.leave_out(places[run.outliers], Reason.OUTLIER)
+    if len(run.outliers) > max(_TOO_MANY_OUTLIERS * len(places), 5):
+        warn(
+            f"{len(run.outliers):,} of {len(places):,} readings were left out as gross outliers. "
+            "See left_out: some stations may be in other units, or noise may be too small."
+        )
+    times = times_of_run(timeline, intake, first, read + ahead)
+    estimated = bool((np.isnan(given) & ~np.isnan(levels)).any())
+    return Estimate(Outcome(run, intake, timeline.clock, times, read, smooth, levels, estimated))
+
+
+def _source_of(source: Any) -> Source:
+    if hasattr(source, "_source"):
+        return source._source()
+    if all(hasattr(source, name) for name in ("predict", "update", "subspace")):
+        return FilterSource(source)
+    raise TypeError(
+        f"source must be a FieldModel or one of this library's filters, got "
+        f"{type(source).__name__}. Learn a model from past fields with FieldModel.from_history."
+    )
+
+
+def _read(readings: Any, source: Source, snap: bool | float, is_dated: bool) -> Intake:
+    """The readings in a table or in fields, whichever they are."""
+    if readings is None or isinstance(readings, str | os.PathLike):
+        raise TypeError(
+            f"readings must be a table or fields, got {readings!r}. Read a file first, as with "
+            "pandas.read_csv or xarray.open_dataset."
+        )
+    if isinstance(readings, list | tuple) and readings and all(map(_is_xarray, readings)):
+        import xarray
+
+        readings = xarray.concat(readings, source.clock.name if source.clock else "time")
+    near_year = source.clock.year if source.clock else 2000
+    if _is_xarray(readings):
+        try:
+            return read_fields(readings, source.grid, near_year)
+        except ValueError as mismatch:  # they may be stations, or lie on another grid
+            return _read_by_coordinates(readings, source, snap, is_dated, mismatch)
+    if is_pandas(readings) and readings.ndim == 1:
+        readings = readings.to_frame(readings.name or "value")
+    table = as_table(loaded(readings) if hasattr(readings, "collect_schema") else readings)
+    if is_table(table):
+        return read_table(table, source, snap, is_dated)
+    return read_fields(readings, source.grid, near_year)
+
+
+def _read_by_coordinates(
+    readings: Any, source: Source, snap: bool | float, is_dated: bool, mismatch: ValueError
+) -> Intake:
+    """xarray's data as a long table, in which NaN is a gap and no reading."""
+    dataset = (
+        readings if is_dataset(readings) else readings.to_dataset(name=readings.name or "value")
+    )
+    try:
+        intake = read_table(dataset.to_dataframe(), source, snap, is_dated)
+    except ValueError as error:
+        raise ValueError(
+            f"readings fit neither as fields nor as a table. {mismatch} {error}"
+        ) from None
+    return intake.without(Reason.EMPTY)
+
+
+def _is_xarray(value: object) -> bool:
+    return is_data_array(value) or is_dataset(value)
+
+
+def _require_usable(intake: Intake) -> None:
+    """Refuse readings that are all lost. Fields with none give the source's own forecast."""
+    if not intake.row_count:
+        raise ValueError("readings must have at least one step, got none.")
+    if len(intake.reasons) and not len(intake.usable):
+        raise ValueError(
+            f"None of the {len(intake.reasons):,} readings can be used ({intake.tally()}). "
+            f"{intake.hint}".strip()
+        )

@@ -1,0 +1,183 @@
+"""The result of `assimilate`: maps with error bars."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from reducedkf.assimilation.intake import Intake
+from reducedkf.assimilation.output import as_dataset, as_fields
+from reducedkf.assimilation.run import Run
+from reducedkf.assimilation.timeline import shown_time
+from reducedkf.labelled.clock import Clock
+from reducedkf.linalg.limit import require_memory
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished run, and what is known of its readings."""
+
+    run: Run
+    intake: Intake
+    clock: Clock
+    times: np.ndarray
+    read: int  # the steps before the forecasts
+    smoothed: bool
+    noise: np.ndarray  # for each variable, or NaN
+    estimated: bool
+
+
+class Estimate:
+    """Maps of a field with their error bars, for each step of a run. `assimilate` makes it.
+
+    The maps are built when they are first asked for. ``estimate[-1]`` or ``estimate[10:20]`` is
+    the estimate of some steps only, and builds only theirs.
+
+    Attributes
+    ----------
+    mean, std : array, DataArray or Dataset
+        The fields and their standard deviations, in the history's form, with time first and the
+        forecasts last. ``mean +- 1.96 * std`` is a 95% interval for the field itself, without
+        the sensors' noise.
+    times : array
+        The time of each step.
+    left_out : table
+        A row for each reading that was not used, with the cause in the column ``reason``.
+    noise : float, dict or None
+        The sensors' standard deviation, as given or estimated; by name for several variables.
+        None if the readings brought their own and no other was given.
+    """
+
+    def __init__(self, outcome: Outcome, steps: range | int | None = None) -> None:
+        self._outcome = outcome
+        self._steps = range(len(outcome.times)) if steps is None else steps
+
+    @cached_property
+    def mean(self) -> Any:
+        """The estimated fields."""
+        return self._fields(self._outcome.run.mean, is_spread=False)
+
+    @cached_property
+    def std(self) -> Any:
+        """The standard deviation of each cell's error."""
+        return self._fields(self._outcome.run.std, is_spread=True)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each step."""
+        return self._outcome.times[np.atleast_1d(self._steps).astype(int)]
+
+    @cached_property
+    def left_out(self) -> Any:
+        """The readings of the whole run that were not used, each with its reason."""
+        return self._outcome.intake.left_out()
+
+    @property
+    def noise(self) -> float | dict[str, float] | None:
+        """The sensors' standard deviation."""
+        pairs = zip(self._outcome.run.source.grid._variables, self._outcome.noise, strict=True)
+        levels = {str(each.name): float(level) for each, level in pairs if not np.isnan(level)}
+        return (
+            (levels or None) if len(self._outcome.noise) > 1 else next(iter(levels.values()), None)
+        )
+
+    def to_dataset(self) -> Dataset:
+        """The maps, ready for ``to_netcdf``. This needs xarray.
+
+        Returns
+        -------
+        Dataset
+            With the variables ``<name>`` and ``<name>_std``. A field with no name is "field".
+        """
+        times = self.times[0] if isinstance(self._steps, int) else self.times
+        source, name = self._outcome.run.source, self._outcome.clock.name
+        return as_dataset(self.mean, self.std, source, name, times)
+
+    def plot(self, step: int | None = None, *, variable: str | None = None) -> Figure:
+        """Draw one step's map beside that of its error, with dots where the readings were.
+
+        Parameters
+        ----------
+        step : int, optional
+            Its place among the steps; by default the last that is no forecast.
+        variable : str, optional
+            Which of several variables to draw; by default all, one a row.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from reducedkf.plotting.estimates import plot_maps
+
+        outcome, steps = self._outcome, self._range()
+        k = max((k for k in steps if k < outcome.read), default=steps[0])
+        k = k if step is None else steps[step]
+        run = outcome.run
+        used = run.steps[k].used
+        cells = np.arange(0) if used is None else used.cells
+        title = f"{shown_time(outcome.times[k])}{', forecast' * (k >= outcome.read)}"
+        maps = run.mean(k), run.std(k)
+        return plot_maps(*maps, cells, run.source.grid, run.source.points, variable, title)
+
+    def __len__(self) -> int:
+        return len(self._range())
+
+    def __getitem__(self, steps: int | slice) -> Estimate:
+        if not isinstance(steps, int | np.integer | slice):
+            raise TypeError(
+                f"An estimate takes the number of a step, or a slice, got {steps!r}. For dates "
+                "and variables, select from its mean, its std or its to_dataset()."
+            )
+        if not isinstance(steps, slice) and not -len(self) <= steps < len(self):
+            raise IndexError(f"The estimate has {len(self)} steps, got the number {steps}.")
+        return Estimate(self._outcome, self._range()[steps])
+
+    def __repr__(self) -> str:
+        outcome, steps, times = self._outcome, self._range(), self.times
+        intake, grid = outcome.intake, outcome.run.source.grid
+        names = ", ".join(grid.variables)
+        ahead = sum(k >= outcome.read for k in steps)
+        span = " to ".join(dict.fromkeys(map(shown_time, [*times[:1], *times[-1:]])))
+        lines = [
+            f"Estimate{f' of {names}' * bool(names)} in {grid.dim:,} cells, "
+            + ("smoothed" if outcome.smoothed else "filtered"),
+            f"steps:    {len(steps):,} of {outcome.clock}, {span}"
+            + f" ({ahead} forecast)" * bool(ahead),
+            f"readings: {len(intake.usable):,} used, {np.count_nonzero(intake.reasons):,} left out"
+            + f" ({intake.tally()})" * bool(intake.reasons.any()),
+            f"noise:    {self._noise_in_words()}",
+        ]
+        return "\n  ".join(lines)
+
+    def _noise_in_words(self) -> str:
+        noise = self.noise
+        if noise is None:
+            return "each reading's own"
+        levels = noise.items() if isinstance(noise, dict) else [("", noise)]
+        words = ", ".join(f"{name} {level:.3g}".strip() for name, level in levels)
+        return words + ", estimated from the readings" * self._outcome.estimated
+
+    def _range(self) -> range:
+        steps = self._steps
+        return range(steps, steps + 1) if isinstance(steps, int) else steps
+
+    def _fields(self, of_step: Callable[[int], np.ndarray], is_spread: bool) -> Any:
+        grid, name = self._outcome.run.source.grid, self._outcome.clock.name
+        if isinstance(self._steps, int):
+            return as_fields(of_step(self._steps), grid, name, self.times[0], is_spread)
+        shape = len(self), grid.mask.size
+        cheaper = "Take fewer steps at a time, as in estimate[-10:].mean."
+        require_memory(shape, "The fields", cheaper, peak=2 * shape[0] * shape[1])
+        states = np.empty((len(self), grid.dim))
+        for row, k in enumerate(self._steps):
+            states[row] = of_step(k)
+        return as_fields(states, grid, name, self.times, is_spread)

@@ -1,0 +1,82 @@
+"""A user's own filter as a source. This is the one place that tells the filters apart."""
+
+import copy
+import inspect
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from reducedkf.assimilation.source import Cells
+from reducedkf.labelled.grid import Grid
+from reducedkf.linalg.checks import is_number
+from reducedkf.linalg.factor import psd_root, row_squares
+from reducedkf.linalg.projected import ProjectedCovariance
+from reducedkf.subspace.subspace import Subspace
+
+# What `update` calls the observation matrix. A filter that has none of these keeps it in `hx`.
+_MATRIX_ARGUMENTS = ("H", "Hx", "hx")
+
+
+class FilterSource:
+    """A filter whose state is the field itself. Each run takes a copy, so it never changes."""
+
+    clock = points = point_names = None
+    outside_memory = 0.0
+
+    def __init__(self, kf: Any) -> None:
+        self._kf, self._subspace = kf, kf.subspace
+        grid = getattr(kf.subspace, "grid", None)
+        if not isinstance(grid, Grid):
+            found = "no subspace" if kf.subspace is None else "a subspace with no grid"
+            raise ValueError(
+                f"The filter must have a subspace with a grid, to place the readings, got {found}. "
+                "Build it from gridded data, as with Subspace.from_snapshots(history, rank)."
+            )
+        self.grid = grid
+        self.outside: np.ndarray = getattr(kf.subspace, "outside_variance", np.zeros(grid.dim))
+        self.noise = float(kf.R) ** 0.5 if is_number(kf.R) else None
+        arguments = inspect.signature(kf.update).parameters
+        self._argument = next((name for name in _MATRIX_ARGUMENTS if name in arguments), None)
+
+    def filter_before(self, step: int) -> Any:
+        # A step replaces what a filter holds, but for these, which it may change in place.
+        kf = copy.copy(self._kf)
+        kf.x, kf.P = copy.copy(self._kf.x), self._kf.P.copy()
+        if hasattr(kf, "rng"):
+            kf.rng = copy.deepcopy(self._kf.rng)
+        if getattr(self._kf, "executor", None) is not None:
+            kf.executor = self._kf.executor
+        return kf
+
+    def update(
+        self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        count = len(cells)
+        H = sparse.csr_matrix((np.ones(count), cells, np.arange(count + 1)), (count, self.grid.dim))
+        if self._argument is None:
+            kf.hx = H
+        kf.update(values, R=variances, **({self._argument: H} if self._argument else {}))
+        return np.asarray(getattr(kf, "gated_sensors", np.zeros(count, dtype=bool)))
+
+    def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
+        return np.ravel(x)[cells]
+
+    def root(self, P: Any, cells: np.ndarray) -> np.ndarray:
+        if isinstance(P, ProjectedCovariance):
+            return P.frame.vectors[cells].dot(P.root)
+        return psd_root(np.asarray(P[np.ix_(cells, cells)]))
+
+    def variances(self, P: Any, cells: Cells) -> np.ndarray:
+        return np.maximum(P.diagonal()[cells], 0.0)
+
+    def trimmed(self, P: Any) -> Any:
+        return P
+
+    def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kf, subspace = self._kf, self._subspace
+        if isinstance(subspace, Subspace):
+            return subspace.mean[cells], row_squares(subspace.basis[cells]) + self.outside[cells]
+        # A subspace that moves has no history, so only the first estimate tells what is usual.
+        x = np.ravel(kf.x)
+        return x[cells], row_squares(self.root(kf.P, cells)) + x.var()

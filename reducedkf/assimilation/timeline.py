@@ -1,0 +1,152 @@
+"""The steps that a run covers, and the step of each row of readings."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reducedkf.assimilation.intake import Intake
+from reducedkf.assimilation.source import Source
+from reducedkf.labelled.clock import Clock, NumberClock
+from reducedkf.labelled.dates import (
+    Dates,
+    Moments,
+    as_array,
+    dates_in_figures,
+    is_known,
+    read_times,
+)
+from reducedkf.labelled.spacing import UnevenTimes
+from reducedkf.linalg.checks import is_number, positive_number
+
+# A gap of more steps than this, and than this many times those with readings, is a wrong date.
+_LONGEST_GAP, _LONGEST_RATIO = 2000, 50
+
+
+class Timeline(NamedTuple):
+    """The run's steps are the clock's, plus `shift` where the source counts them."""
+
+    clock: Clock
+    steps: np.ndarray  # for each row, or NaN
+    shift: int = 0
+
+
+def timeline_of(intake: Intake, source: Source, start: Any, step: Any) -> Timeline:
+    """The history's steps if it has times, or else those of the readings themselves."""
+    clock, times = source.clock, intake.times
+    if times is not None and start is not None:
+        raise ValueError("start is for readings that have no times, got some that have. Omit it.")
+    is_timeless = clock is None or (isinstance(clock, NumberClock) and clock.form == "count")
+    if step is not None and not is_timeless:
+        raise ValueError(f"step must be left out, since the history has set it to {clock}.")
+    if times is None:
+        return _undated(intake, source, start, step)
+    if clock is not None and (not is_timeless or (step is None and _are_whole(times))):
+        timeline = Timeline(clock, clock.steps(times))
+    else:
+        own = _clock_of_readings(times, step)
+        timeline = Timeline(own, own.steps(times), clock.length if clock else 0)
+    _require_one_period(timeline)
+    return timeline
+
+
+def times_of_run(timeline: Timeline, intake: Intake, first: int, count: int) -> np.ndarray:
+    """The time of each step. Fields keep their own, so that the result lines up with them."""
+    times = timeline.clock.times(first - timeline.shift + np.arange(count))
+    given, steps = intake.times, timeline.steps
+    if given is None or not intake.are_fields or not is_known(given).all():
+        return times
+    own = as_array(given) if isinstance(given, Dates) else given
+    is_alike = own.dtype.kind == times.dtype.kind and type(own[0]) is type(times[0])
+    if is_alike and len(np.unique(steps)) == len(steps) and not getattr(given, "span", 0):
+        times[steps.astype(int) + timeline.shift - first] = own
+    return times
+
+
+def _undated(intake: Intake, source: Source, start: Any, step: Any) -> Timeline:
+    """Fields follow one another, and a table is one step. They start after the history."""
+    clock = source.clock or Clock.counting(0)
+    counted = np.arange(float(intake.row_count)) * intake.are_fields
+    if start is None:
+        return Timeline(clock, counted + (0 if _is_the_history(intake, source) else clock.length))
+    moment = read_times([start], clock.year)
+    if not is_known(moment).all():
+        raise ValueError(f"start must be a date or a number, got {start!r}.")
+    dated = replace(intake, times=moment)
+    timeline = timeline_of(dated, source, None, step)
+    return timeline._replace(steps=timeline.steps[0] + counted)
+
+
+def _is_the_history(intake: Intake, source: Source) -> bool:
+    """Whether fields with no times are as many as the history's, and suit its seasons better."""
+    length, usable = source.clock.length if source.clock else 0, intake.usable
+    if intake.row_count != length or not intake.are_fields or not len(usable):
+        return False
+    misfits = np.zeros(2)
+    for row in np.unique(intake.rows[usable])[:: max(1, length // 50)].tolist():
+        own = usable[intake.rows[usable] == row][:1000]
+        for k, step in enumerate((row, row + length)):
+            usual = source.climate(step, intake.cells[own])[0]
+            misfits[k] += np.median(np.abs(intake.values[own] - usual))
+    return bool(misfits[0] < (1 - 1e-6) * misfits[1])
+
+
+def _clock_of_readings(times: Moments, step: Any) -> Clock:
+    known = times.take(np.flatnonzero(is_known(times)))
+    if not isinstance(known, Dates) and step is None and _are_whole(known):
+        if known.min() > 1e5 and dates_in_figures(known) is not None:
+            raise ValueError(
+                f"The times look like dates in figures, such as {known[0]:.0f}, and could as well "
+                "be numbers. Convert them to dates, or give step= to have them taken as numbers."
+            )
+        # A count of steps does not become one of pairs for want of the odd ones.
+        gaps = np.diff(np.unique(known))
+        step = float(np.gcd.reduce(gaps.astype(int))) if len(gaps) else 1.0
+        known = known.astype(int)
+    try:
+        return Clock.of(known, step=None if step is None else _spacing(step, known))[0]
+    except UnevenTimes as error:
+        raise ValueError(
+            "The readings' times follow no even step, and the source does not know its own. Give "
+            "the time that one predict() covers, as in step=datetime.timedelta(hours=6)."
+        ) from error
+
+
+def _spacing(step: Any, times: Moments) -> float | np.timedelta64:
+    """A number for times that are numbers, and else a duration."""
+    if not isinstance(times, Dates) and times.dtype.kind != "m":
+        return positive_number(step, "step")
+    duration = None if is_number(step) or isinstance(step, str) else np.timedelta64(step)
+    if duration is None or not duration > 0 * duration:
+        raise ValueError(
+            "step must be a positive duration, such as datetime.timedelta(hours=6) or "
+            f"numpy.timedelta64(1, 'M'), got {step!r}."
+        )
+    return duration
+
+
+def _are_whole(times: Moments) -> bool:
+    is_numeric = not isinstance(times, Dates) and times.dtype.kind != "m"
+    return is_numeric and not np.nansum(np.asarray(times) % 1)
+
+
+def _require_one_period(timeline: Timeline) -> None:
+    """Refuse a stray date, such as 1970-01-01, that would add years of empty steps."""
+    steps = np.unique(timeline.steps[np.isfinite(timeline.steps)])
+    gaps = np.diff(steps)
+    if gaps.max(initial=0) > max(_LONGEST_GAP, _LONGEST_RATIO * len(steps)):
+        before, after = timeline.clock.times(steps[gaps.argmax() :][:2])
+        raise ValueError(
+            f"The readings must cover one period, got {gaps.max():,.0f} steps with none, from "
+            f"{shown_time(before)} to {shown_time(after)}. Correct the date that is wrong, or "
+            "assimilate the two periods one by one."
+        )
+
+
+def shown_time(time: object) -> str:
+    """A time in as few digits as it needs."""
+    if isinstance(time, np.datetime64):
+        return np.datetime_as_string(time, unit="auto").replace("T", " ")
+    if isinstance(time, np.timedelta64):
+        return str(time.astype("m8[us]").item())
+    return f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")

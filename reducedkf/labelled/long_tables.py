@@ -1,0 +1,203 @@
+"""A long table, with a row for each reading: its columns, found under their usual names."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from reducedkf.labelled.alignment import listed
+from reducedkf.labelled.containers import is_pandas
+from reducedkf.labelled.conventions import role_by_name
+from reducedkf.labelled.frames import plain_column
+from reducedkf.labelled.positions import table_columns
+from reducedkf.labelled.row_times import is_blank
+from reducedkf.labelled.table_faults import require_split, text_error
+
+_VALUES = ["value", "values", "val", "reading", "readings", "obs", "observation", "observations"]
+_VALUES += ["observed", "obs_value", "measurement", "measured", "result", "data"]
+_VARIABLES = ("variable", "var", "variable_name", "parameter", "param", "quantity", "element")
+_NOISES = ("noise", "noise_std", "std", "stdev", "stddev", "std_dev", "sd", "sigma", "uncertainty")
+_UNITS = ("units", "unit")
+# Columns of numbers with one of these words in their name say something about a reading.
+_ASIDES = re.compile(
+    r"\b(id|no|nr|number|index|unnamed|station|sensor|site|buoy|wmo|code|flag|qc|quality|count"
+    r"|elevation|elev|altitude|alt|height|depth|battery|error|err)\b|^$"
+)
+_IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+_DIGIT = re.compile(r"\d")
+
+
+class LongTable:
+    """Columns under tidied names: in lower case, with underscores, and with no units."""
+
+    def __init__(self, table: Any) -> None:
+        given = table_columns(table) or {}
+        if is_pandas(table) and table.index.names == [None] and table.index.dtype.kind not in "iuf":
+            given["index"] = table.index
+        self.columns: dict[str, np.ndarray] = {}
+        #: Each column's name as it was given.
+        self.titles: dict[str, str] = {}
+        # "lat" must win over "lat_error", so the shortest names come first.
+        for title in sorted(given, key=len):
+            name = tidied(title)
+            if name in self.columns and title.strip().lower() == self.titles[name].strip().lower():
+                if not _are_equal(self.columns[name], _as_array(given[title])):
+                    raise ValueError(
+                        f"readings must name each column once, got {self.titles[name]!r} and "
+                        f"{title!r}. Drop one."
+                    )
+            elif name not in self.columns:
+                self.columns[name], self.titles[name] = _as_array(given[title]), title
+        self._order = list(given)
+        lengths = {column.shape for column in self.columns.values()}
+        if len(lengths) != 1 or len(next(iter(lengths))) != 1:
+            raise ValueError(
+                f"readings must have columns of one length, got the shapes {sorted(lengths)}."
+            )
+        (self.length,) = lengths.pop()
+        if not self.length:
+            raise ValueError("readings must have at least one row, got none.")
+        self._require_aligned(table)
+
+    def first_of(self, names: Iterable[str]) -> str | None:
+        """The first of these names that is a column's."""
+        return next((name for name in map(tidied, names) if name in self.columns), None)
+
+    def in_order(self) -> list[str]:
+        """The columns' names, in the table's own order."""
+        places = {title: place for place, title in enumerate(self._order)}
+        return sorted(self.columns, key=lambda name: places[self.titles[name]])
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as floats. A blank, or a word such as "missing", becomes NaN."""
+        column = self.columns[name]
+        if column.dtype.kind in "biuf":
+            return column.astype(float)
+        entries = [_number_or_text(entry) for entry in column.tolist()]
+        if not all(isinstance(entry, float) for entry in entries):
+            raise text_error(self.titles[name], entries, "readings")
+        return np.array(entries)
+
+    def words(self, name: str) -> np.ndarray:
+        """A column as text with no spaces round it. A whole number has no decimal point."""
+        return np.array([_as_word(entry) for entry in self.columns[name].tolist()])
+
+    def variable_column(self) -> str | None:
+        """The column that says which variable each row holds."""
+        return self.first_of(_VARIABLES)
+
+    def value_column(self, names: Sequence[str], taken: Iterable[str]) -> str:
+        """The column of values: by one of `names`, by a usual name, or as the only one left."""
+        found = self.first_of([*names, *_VALUES])
+        if found is not None:
+            return found
+        spare = [name for name in self.columns if name not in (*taken, *_NOISES)]
+        spare = [name for name in spare if role_by_name(name) is None and self._has_numbers(name)]
+        spare = [name for name in spare if not _is_about_another(name, spare)]
+        likely = [name for name in spare if not _ASIDES.search(name.replace("_", " "))]
+        if len(likely) != 1:
+            wanted = " or ".join(map(repr, [*names[:1], "value"]))
+            raise self.lacking(f"a column of values named {wanted}", "Rename that column.")
+        return likely[0]
+
+    def noise_column(self, value: str, is_only: bool) -> str | None:
+        """The standard deviations that go with a column of values, which may be the only one."""
+        own = [f"{value}_{ending}" for ending in (*_NOISES, "error", "err")]
+        return self.first_of([*own, *_NOISES] if is_only else own)
+
+    def declared_units(self, value: str) -> str | None:
+        """The units in the name of a column of values, or in a column that has just one entry."""
+        bracket = _IN_BRACKETS.search(self.titles[value].strip())
+        column = self.first_of(_UNITS)
+        found = set(self.words(column).tolist()) - {""} if column else set()
+        return bracket[1] if bracket else found.pop() if len(found) == 1 else None
+
+    def lacking(self, what: str, fix: str) -> ValueError:
+        """The error for a column that is not there, with the cause if the file was misread."""
+        for row in range(min(self.length, 30)):
+            cells = [str(column[row]) for column in self.columns.values()]
+            words = [word for cell in cells for word in re.split(r"[,;\t|]", cell)]
+            if len({role_by_name(word) for word in words if not _DIGIT.search(word)} - {None}) > 1:
+                fix = "The names seem to be in a later row. Skip the lines above them: skiprows=."
+                break
+        else:
+            if sum(bool(_DIGIT.match(title.lstrip("-"))) for title in self._order) > 1:
+                fix = "If the file has no header, name its columns: header=None, names=[...]."
+            elif any("\0" in title or title.startswith(("ÿþ", "þÿ")) for title in self._order):
+                fix = "The file seems to be in UTF-16. Read it with encoding='utf-16'."
+        return ValueError(f"readings must have {what}, got {listed(self._order)}. {fix}")
+
+    def _has_numbers(self, name: str) -> bool:
+        column = self.columns[name]
+        if column.dtype.kind in "iuf":
+            return bool(np.isfinite(column).any())
+        texts = [entry for entry in column[:100].tolist() if not is_blank(entry)]
+        spelled = [re.fullmatch(r"\W?[\d.,]+", str(entry).strip()) for entry in texts]
+        return column.dtype.kind in "OU" and sum(map(bool, spelled)) > len(texts) / 2
+
+    def _require_aligned(self, table: Any) -> None:
+        """Refuse a file that was not split into columns, or whose columns have slipped."""
+        titles = list(map(str, getattr(table, "columns", self._order)))
+        if len(titles) == 1:
+            expected = "readings must have columns for the time, the position and the value"
+            require_split(titles[0], titles[0], among=";\t|,", expected=expected)
+            if len(titles[0].split()) > 2 and "time" in map(role_by_name, titles[0].split()):
+                require_split(titles[0], titles[0], expected=expected)
+        elif is_pandas(table) and self.titles.get("index") not in (None, *titles):
+            is_named = "time" in map(role_by_name, titles)
+            if is_named and table.index.dtype.kind != "M" and table.iloc[:, -1].isna().all():
+                raise ValueError(
+                    "readings must have a name for each column, got rows with one entry more than "
+                    "the header, so the names have slipped. If each line ends in a separator, read "
+                    "the file with index_col=False."
+                )
+
+
+def is_table(value: object) -> bool:
+    """Whether `value` is a frame, a structured array or a dict of columns."""
+    if isinstance(value, Mapping):
+        return all(np.ndim(column) <= 1 for column in value.values())
+    return table_columns(value) is not None
+
+
+def tidied(title: str) -> str:
+    """A name in lower case, with underscores for spaces, less any units or byte-order mark."""
+    title = title.removeprefix("ï»¿").strip("\ufeff#\"' \t\xa0")
+    return re.sub(r"[\s-]+", "_", _IN_BRACKETS.sub("", title).lower())
+
+
+def _as_array(column: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(column) and column.dtype.kind in "iuf":
+        return np.ma.filled(column.astype(float), np.nan)
+    if getattr(column, "dtype", None) is not None and hasattr(column, "to_numpy"):
+        return plain_column(column)
+    array = np.asarray(column)
+    # NumPy would turn the numbers among text into text, NaN included.
+    return np.array(column, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return list(map(str, first.tolist())) == list(map(str, second.tolist()))
+
+
+def _is_about_another(name: str, names: Iterable[str]) -> bool:
+    """Whether a name only adds to another, as temperature_std does."""
+    return any(name.startswith(f"{other}_") for other in names)
+
+
+def _number_or_text(entry: Any) -> object:
+    """A float, unless the entry has digits and still is no number."""
+    if is_blank(entry):
+        return np.nan
+    try:
+        return float(entry.replace("\u2212", "-") if isinstance(entry, str) else entry)
+    except (TypeError, ValueError):
+        # A spreadsheet's errors, such as #DIV/0!, mark gaps too.
+        return entry if _DIGIT.search(str(entry)) and str(entry)[0] != "#" else np.nan
+
+
+def _as_word(entry: object) -> str:
+    if is_blank(entry):
+        return ""
+    return str(int(entry) if isinstance(entry, float) and entry.is_integer() else entry).strip()
