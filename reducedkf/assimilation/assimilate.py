@@ -43,7 +43,7 @@ def assimilate(
     noise: float | Mapping[str, float] | None = None,
     smooth: bool = False,
     ahead: int = 0,
-    gate: float | None = 8.0,
+    gate: float | None = 7.0,
     snap: bool | float = True,
     start: str | float | datetime.date | np.datetime64 | None = None,
     step: float | datetime.timedelta | np.timedelta64 | None = None,

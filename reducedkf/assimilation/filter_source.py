@@ -22,7 +22,7 @@ class FilterSource:
     """A filter whose state is the field itself. Each run takes a copy, so it never changes."""
 
     clock = points = point_names = None
-    outside_memory = 0.0
+    outside_memory = outside_overlap = 0.0
 
     def __init__(self, kf: Any) -> None:
         self._kf, self._subspace = kf, kf.subspace
@@ -80,3 +80,6 @@ class FilterSource:
         # A subspace that moves has no history, so only the first estimate tells what is usual.
         x = np.ravel(kf.x)
         return x[cells], row_squares(self.root(kf.P, cells)) + x.var()
+
+    def unseen_variance(self, step: int) -> None:
+        return None

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from reducedkf.assimilation.outliers import screen
 from reducedkf.assimilation.readings import CellReadings, Readings
 from reducedkf.assimilation.source import Cells, Source, State
-from reducedkf.assimilation.surprise import RunningFactor, Surprise, worst_outliers
+from reducedkf.assimilation.surprise import RunningFactor, Surprise
 from reducedkf.progress import progress_bar
 
 # The smoother takes this many steps at a time, since it returns several matrices for each.
@@ -67,7 +69,12 @@ class Run:
             kept = self.source.outside_memory ** (k - last)
             inside = inside * (1 - shares) ** 2 if k == last else inside
             outside = outside * (1 - kept**2 * shares)
-        return np.sqrt(step.factor * (inside + outside))
+        variances = step.factor * (inside + outside)
+        if (unseen := self.source.unseen_variance(self.first + k)) is not None:
+            unseen = unseen.copy()
+            unseen[step.used.cells if step.used else []] = 0.0
+            variances += unseen[cells]
+        return np.sqrt(variances)
 
     def _shares(self, used: CellReadings) -> np.ndarray:
         """Of each residual, the part that is the cell's own and no noise."""
@@ -112,25 +119,17 @@ def filter_steps(
     factor = RunningFactor()
     for step, rows in enumerate(readings.by_step(first, count), first):
         kf.predict()
-        prior = _state_of(kf)
-        offered = np.arange(rows.start, rows.stop)
-        kept, used, surprise = offered, None, None
-        while len(kept):
-            own = readings.take(kept)
-            used = own.by_cell()
-            surprise = _surprise(source, prior, step, used)
-            wild = worst_outliers(surprise.deviations(own, used), gate or np.inf, factor.value)
-            if not wild.any():
-                break
-            kept, used, surprise = kept[~wild], None, None
-        if used is not None and surprise is not None:
+        offered, kept, used, surprise = readings.take(rows), np.arange(0), None, None
+        compare = partial(_surprise, source, _state_of(kf), step)
+        if screened := screen(offered, compare, gate or np.inf, factor.value):
+            kept, used, surprise = screened
             refused = source.update(kf, step, used.cells, used.values, surprise.variances)
             if refused.any():  # by the gate of a user's filter, which always keeps half
                 kept = kept[~refused[used.places]]
-                used = readings.take(kept).by_cell()
-                surprise = _surprise(source, prior, step, used)
+                used = offered.take(kept).by_cell()
+                surprise = compare(used)
         factor = factor.after(surprise)
-        outliers = np.setdiff1d(offered, kept, assume_unique=True)
+        outliers = np.delete(np.arange(rows.start, rows.stop), kept)
         yield Step(*_state_of(kf), factor.value, used, surprise, outliers)
 
 
@@ -141,7 +140,9 @@ def _state_of(kf: Any) -> State:
 def _surprise(source: Source, prior: State, step: int, used: CellReadings) -> Surprise:
     x, P = prior
     residuals = used.values - source.values(x, step, used.cells)
-    variances = used.variances + source.outside[used.cells]
+    # Readings that lie close together repeat each other's outside part, so each counts for less.
+    repeats = 1 + source.outside_overlap * (len(used.cells) - 1)
+    variances = used.variances + repeats * source.outside[used.cells]
     return Surprise(residuals, source.root(P, used.cells), variances)
 
 

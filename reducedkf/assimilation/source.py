@@ -26,7 +26,8 @@ class Source(Protocol):
     """A filter, and the link between its state and the cells of a field.
 
     A cell's value is what the state gives, plus a part of its own with variance `outside`. That
-    part keeps the fraction `outside_memory` of itself from one step to the next.
+    part keeps the fraction `outside_memory` of itself from one step to the next. Between two cells,
+    those parts have the mean squared correlation `outside_overlap`.
     """
 
     @property
@@ -40,6 +41,9 @@ class Source(Protocol):
 
     @property
     def outside_memory(self) -> float: ...
+
+    @property
+    def outside_overlap(self) -> float: ...
 
     @property
     def noise(self) -> Noise | None: ...
@@ -73,13 +77,17 @@ class Source(Protocol):
     def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance that these cells have before any reading."""
 
+    def unseen_variance(self, step: int) -> np.ndarray | None:
+        """Any variance that the filter does not know of, in each cell that has no reading."""
+
 
 @dataclass(frozen=True)
 class LearnedSource:
     """The field ``mean(step) + basis @ x[:r]``, where x follows F and Q and has covariance P.
 
     `points` and `point_names` place the cells of a grid that has no coordinates. `latest` is the
-    estimate at the history's last step.
+    estimate at the history's last step. `guessed` is the variance of the values that filled the
+    history's gaps, which the basis has learned as if they were true.
     """
 
     grid: Grid
@@ -95,6 +103,8 @@ class LearnedSource:
     points: np.ndarray | None = None
     point_names: Sequence[str] | None = None
     latest: State | None = None
+    outside_overlap: float = 0.0
+    guessed: np.ndarray | None = None
 
     def filter_before(self, step: int) -> ReducedKalmanFilter:
         kf = ReducedKalmanFilter(len(self.F), 1)
@@ -140,3 +150,6 @@ class LearnedSource:
     def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         variances = self.basis[cells] ** 2 @ self.P.diagonal()[: self.basis.shape[1]]
         return self.mean(step, cells), variances + self.outside[cells]
+
+    def unseen_variance(self, step: int) -> np.ndarray | None:
+        return self.guessed if 0 <= step < self.clock.length else None

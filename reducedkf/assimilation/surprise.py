@@ -1,11 +1,9 @@
-"""How far one step's readings lie from the forecast: for the error bars, and to find outliers."""
+"""How far one step's readings lie from the forecast, and the running factor that follows."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.assimilation.readings import CellReadings, Readings
-from reducedkf.core.gate import typical_deviation
 from reducedkf.linalg.factor import EPS, invert_lower, lower_root, row_squares, squared_norm
 
 # The running factor's memory from step to step, the weight of its starting value, and its floor.
@@ -42,13 +40,6 @@ class Surprise:
         """The covariance that `correction` should have."""
         return np.eye(len(self._whitener)) - self._whitener.T.dot(self._whitener)
 
-    def deviations(self, readings: Readings, merged: CellReadings) -> np.ndarray:
-        """How many standard deviations each reading lies from what the other cells suggest."""
-        suggested = merged.values - self.weighted / self.precisions
-        doubt = np.maximum(1 / self.precisions - merged.variances, 0.0)
-        spread = np.sqrt(doubt[merged.places] + readings.noise**2)
-        return np.abs(readings.values - suggested[merged.places]) / spread
-
 
 class RunningFactor(NamedTuple):
     """Scales the variances by how long the recent corrections were, against their expectation."""
@@ -68,14 +59,3 @@ class RunningFactor(NamedTuple):
             excess += squared_norm(surprise.correction) - expected.trace()
             information += squared_norm(expected)
         return RunningFactor(excess, information)
-
-
-def worst_outliers(deviations: np.ndarray, gate: float, factor: float) -> np.ndarray:
-    """The gross outliers among `deviations`, less any that may only be the neighbours of one.
-
-    The gate widens with the running `factor`, and when most readings are far out.
-    """
-    widening = max(1.0, factor**0.5)
-    if len(deviations) > 2:
-        widening = max(widening, typical_deviation(deviations))
-    return deviations > max(gate * widening, 0.8 * deviations.max())

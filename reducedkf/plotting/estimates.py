@@ -47,7 +47,7 @@ def plot_maps(
         )
         sensors = np.asarray(dots) == 1
         plot_field(field, sensors, ax=left).set_title("Estimate")
-        colours: dict[str, Any] = {"cmap": "magma_r"} if field.ndim == 2 else {}
+        colours: dict[str, Any] = {"cmap": "YlOrBr"} if field.ndim == 2 else {}
         plot_field(error, sensors, ax=right, label=title_of(field), **colours)
         right.set_title("Standard error")
     figure.suptitle(title)
