@@ -4,7 +4,7 @@ Between x[t] at two cells that lie h apart, it is
 
     (whole + local taper(h)) S + (rough k1(h) + smooth k2(h) + nugget [same cell]) (v1 v2)^power.
 
-S is the sample covariance, plus `season` times that of the cycle, since a year can be early or late.
+S is the sample covariance, plus `season` times that of the cycle, whose strength varies.
 The taper, k1 and k2 are Matern kernels, and v1 and v2 are the cells' variances. Between x[t + lag]
 and x[t], each term fades at its own rate, and the kernels drift. Variables are linked by S alone.
 """
@@ -68,7 +68,7 @@ class Time(NamedTuple):
     @classmethod
     def of(cls, free: np.ndarray) -> "Time":
         """From numbers that may take any value. Partial correlations keep the memory definite."""
-        first, partial = _LONGEST_MEMORY * np.tanh([free[:4], [*free[4:7], 0.0]])
+        first, partial = _LONGEST_MEMORY * np.tanh([free[:4], np.append(free[4:7], 0.0)])
         second = first**2 + partial * (1 - first**2)
         memory = [[1.0] * 4, first.tolist(), second.tolist()]
         return cls(memory, tuple(map(_fraction, free[7:10])), 0.1 * free[10:])
@@ -164,7 +164,8 @@ class Blend:
 def variances(history: History, cells: Cells, space: Space) -> np.ndarray:
     """The diagonal of `Blend.now` between these cells and themselves."""
     of_cycle = np.sum(cells.amplitudes * (history.wave_products[0] @ cells.amplitudes), axis=0)
-    learned = (space.whole + space.local) * (cells.variances + space.season * of_cycle)
+    sample = np.einsum("tc,tc->c", cells.anomalies, cells.anomalies) + space.season * of_cycle
+    learned = (space.whole + space.local) * sample
     kernels = space.rough + space.smooth + space.nugget
     return learned + kernels * cells.variances ** (2 * space.power)
 

@@ -1,12 +1,11 @@
 """Guesses for the gaps in a history, from the smoother."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from reducedkf.assimilation.readings import Readings
 from reducedkf.assimilation.run import Run, run_steps
-from reducedkf.assimilation.source import LearnedSource
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.history import LAGS, History, Record
@@ -14,30 +13,60 @@ from reducedkf.learning.modes import Modes, find_modes
 from reducedkf.learning.validation import Settings, learning_noise
 
 
-def fill_block(
-    history: History, settings: Settings, rank: int, noise: np.ndarray | None, block: np.ndarray
-) -> np.ndarray:
-    """Guesses at the incomplete cells in a block of rows, less their centre.
+def fill_gaps(
+    history: History,
+    settings: Settings,
+    rank: int,
+    noise: np.ndarray | None,
+    after_block: Callable[[], object],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `guesses` of a `History`, and their mean variance at each cell, less the outside's.
 
-    The model knows the other blocks alone, so that no earlier guess confirms itself.
+    Each block of time is smoothed by a model of the others, so that no guess confirms itself.
     """
     record = history.record
+    guesses = np.zeros((len(record.rows), len(record.incomplete)))
+    variances, counts = np.zeros(len(record.centre)), np.zeros(len(record.incomplete))
+    for block in record.blocks:
+        gaps = np.isnan(record.read(record.incomplete, block))
+        if gaps.any():
+            guesses[block], doubts = _fill_block(history, settings, rank, noise, block, gaps)
+            variances[record.incomplete] += doubts
+            counts += gaps.sum(axis=0)
+        after_block()
+    variances[record.incomplete] /= counts
+    return guesses, variances
+
+
+def _fill_block(
+    history: History,
+    settings: Settings,
+    rank: int,
+    noise: np.ndarray | None,
+    block: np.ndarray,
+    gaps: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Guesses for a block's `gaps` at the incomplete cells, and each cell's sum of variances."""
+    record = history.record
+    guesses, doubts = np.zeros(gaps.shape), np.zeros(gaps.shape[1])
+    gappy = block[gaps.any(axis=1)]
     entries = np.union1d(record.incomplete, record.sample)
     wanted = entries.searchsorted(record.incomplete)
     modes = find_modes(history, settings, rank, entries, without=block)
-    guesses = np.empty((len(block), len(wanted)))
-    for rows in _stretches(record, block):
+    for rows in _stretches(record, gappy):
         run = _smoothed(history, modes, entries, rows, noise)
-        for row in np.intersect1d(rows, block):
-            guesses[row - block[0]] = run.mean(record.steps[row] - record.steps[rows[0]], wanted)
-    return guesses - record.centre[record.incomplete]
+        for row in np.intersect1d(rows, gappy):
+            k, missing = record.steps[row] - run.first, gaps[row - block[0]]
+            cells = wanted[missing]
+            guesses[row - block[0], missing] = run.mean(k, cells) - record.centre[entries[cells]]
+            doubts[missing] += np.maximum(run.std(k, cells) ** 2 - modes.outside[cells], 0.0)
+    return guesses, doubts
 
 
-def _stretches(record: Record, block: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows in and just beside a block, in runs of one member with no long hole."""
-    first, last = record.steps[block[[0, -1]]]
-    near = (first - LAGS < record.steps) & (record.steps < last + LAGS)
-    for member in np.unique(record.members[block]):
+def _stretches(record: Record, wanted: np.ndarray) -> Iterator[np.ndarray]:
+    """The `wanted` rows and those just beside them, in runs of one member with no long hole."""
+    near = np.isin(record.steps, record.steps[wanted, None] + np.arange(1 - LAGS, LAGS))
+    for member in np.unique(record.members[wanted]):
         rows = np.flatnonzero(near & (record.members == member))
         yield from np.split(rows, 1 + np.flatnonzero(np.diff(record.steps[rows]) > LAGS))
 
@@ -46,13 +75,9 @@ def _smoothed(
     history: History, modes: Modes, entries: np.ndarray, rows: np.ndarray, noise: np.ndarray | None
 ) -> Run:
     record = history.record
-    steps = record.steps[rows]
-    deviations = learning_noise(history, noise)[record.variables[entries]]
+    steps, states = record.steps[rows], record.read(entries, rows) + record.centre[entries]
     readings = Readings.of_states(
-        record.read(entries, rows) + record.centre[entries], steps, deviations
+        states, steps, learning_noise(history, noise)[record.variables[entries]]
     )
-    grid, clock = Grid(np.ones(len(entries), dtype=bool)), Clock.counting(int(steps[-1]) + 1)
-    source = LearnedSource(grid, clock, modes.mean, *modes[2:])
-    return run_steps(
-        source, readings, int(steps[0]), int(np.ptp(steps)) + 1, smooth=True, screen=False
-    )
+    source = modes.source(Grid(np.ones(len(entries), dtype=bool)), Clock.counting(0))
+    return run_steps(source, readings, int(steps[0]), int(np.ptp(steps)) + 1, smooth=True)

@@ -17,6 +17,9 @@ LAGS = 3
 _SAMPLED_CELLS = 4000
 # Anomalies below this part of a variable's whole variation are rounding.
 _FAINTEST = 1e-6
+_TINY = np.finfo(float).tiny
+# Holds a cell's first mean steady through a season in which it is never seen.
+_RIDGE = 0.1
 
 
 class Cells(NamedTuple):
@@ -89,7 +92,7 @@ class Record:
         return values - self.centre[entries]
 
     def draw(self, count: int, seed: int) -> np.ndarray:
-        """Varying entries at random, in order. A variable with few cells gets more than its share."""
+        """Varying entries at random, in order. A small variable gets more than its share."""
         own = self.variables[self.varying]
         keys = np.random.default_rng(seed).random(len(own)) * np.sqrt(np.bincount(own))[own]
         return np.sort(self.varying[np.argpartition(keys, min(count, len(keys)) - 1)[:count]])
@@ -115,7 +118,7 @@ class Record:
 
 @dataclass(frozen=True)
 class History:
-    """A record with its places, the cycles of its mean, and (n, g) guesses at its incomplete cells."""
+    """A record, its places, the cycles of its mean, and (n, g) guesses at its incomplete cells."""
 
     record: Record
     places: Places
@@ -135,14 +138,14 @@ class History:
     def spreads(self) -> np.ndarray:
         """The typical size of each variable's anomalies, in its own units."""
         record = self.record
-        values, own = self.filled(record.sample), record.variables[record.sample]
-        amplitudes = np.linalg.pinv(self.waves) @ values
-        squares = np.sum((values - self.waves @ amplitudes) ** 2, axis=0)
-        squares += _FAINTEST**2 * np.sum(values**2, axis=0)
-        count = record.variables.max() + 1
-        freedom = np.maximum(np.bincount(own, minlength=count), 1) * (len(values) - len(amplitudes))
-        spreads = np.sqrt(np.bincount(own, squares, count) / freedom)
-        return np.where(spreads > 0, spreads, 1.0)
+        values, own = record.read(record.sample), record.variables[record.sample]
+        # At first each variable is measured in its whole variation, cycle and all.
+        counts = np.maximum(np.bincount(own, minlength=record.variables.max() + 1), 1)
+        wholes = np.sqrt(np.bincount(own, np.nanmean(values**2, axis=0), len(counts)) / counts)
+        wholes[wholes == 0] = 1.0
+        variances = self._decomposed(record.sample, np.ones((len(values), 1)), wholes[own])[2]
+        shares = np.sqrt(np.bincount(own, variances, len(counts)) / counts)
+        return wholes * np.maximum(shares, _FAINTEST)
 
     @cached_property
     def wave_products(self) -> list[np.ndarray]:
@@ -154,28 +157,54 @@ class History:
         """The spread of each entry's variable."""
         return self.spreads[self.record.variables[entries]]
 
-    def filled(self, entries: np.ndarray) -> np.ndarray:
-        """As `Record.read`, with guesses in the gaps: at first, each cell's own mean."""
-        values, incomplete = self.record.read(entries), self.record.incomplete
-        gaps = np.isnan(values)
-        values[gaps] = 0.0
-        if self.guesses is not None:
-            own = np.isin(entries, incomplete)
-            values[:, own] += gaps[:, own] * self.guesses[:, incomplete.searchsorted(entries[own])]
-        return values
-
     def cells(self, entries: np.ndarray, without: np.ndarray | None = None) -> Cells:
         """The statistics of these entries, from all rows or from those outside a block."""
         used = np.ones((len(self.waves), 1))
         if without is not None:
             used[without] = 0.0
-        values = self.filled(entries) / self.units(entries)
-        amplitudes = np.linalg.pinv(used * self.waves, rcond=1e-8) @ values
-        anomalies = used * (values - self.waves @ amplitudes)
-        anomalies /= np.sqrt(used.sum() - len(amplitudes))
-        variances = np.einsum("tc,tc->c", anomalies, anomalies)
+        amplitudes, anomalies, variances = self._decomposed(entries, used, self.units(entries))
         where = self.record.variables[entries], self.places.positions[entries]
         return Cells(entries, *where, amplitudes, anomalies, variances)
+
+    def _decomposed(
+        self, entries: np.ndarray, used: np.ndarray, units: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The amplitudes, anomalies and variances of `Cells`, from the rows that are `used`."""
+        values = self.record.read(entries)
+        gaps = np.isnan(values)
+        values[gaps] = 0.0
+        own = (
+            np.isin(entries, self.record.incomplete) if gaps.any() else np.zeros(len(entries), bool)
+        )
+        seen = used * ~gaps[:, own]
+        values[:, own] += gaps[:, own] * self._guessed(entries[own], values[:, own], seen)
+        values /= units
+
+        amplitudes = np.linalg.pinv(used * self.waves, rcond=1e-8) @ values
+        anomalies = used * (values - self.waves @ amplitudes)
+        freedom = used.sum() - len(amplitudes)
+        anomalies /= np.sqrt(freedom)
+        variances = np.einsum("tc,tc->c", anomalies, anomalies)
+
+        # Guesses vary too little, so they give the correlations and what was seen gives the size.
+        # A cell that was hardly seen leans on its variable's typical variance, which is 1.
+        shares = seen.sum(axis=0) / used.sum()
+        leaning = (1 - shares) ** 4
+        squares = freedom * np.sum(seen * anomalies[:, own] ** 2, axis=0)
+        sizes = (squares + leaning) / (freedom * shares + leaning)
+        anomalies[:, own] *= np.sqrt(sizes / np.maximum(variances[own], _FAINTEST * sizes + _TINY))
+        variances[own] = sizes
+        return amplitudes, anomalies, variances
+
+    def _guessed(self, entries: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Values for the gaps of incomplete cells: at first, the mean that fits those `seen`."""
+        if self.guesses is not None:
+            return self.guesses[:, self.record.incomplete.searchsorted(entries)]
+        count = self.waves.shape[1]
+        pairs = self.waves[:, :, None] * self.waves[:, None, :]
+        grams = np.tensordot(seen.T, pairs, axes=1) + _RIDGE * np.eye(count)
+        products = (seen * values).T @ self.waves
+        return self.waves @ np.linalg.solve(grams, products[..., None])[..., 0].T
 
 
 def lagged_products(first: np.ndarray, second: np.ndarray, earlier: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.grid_files import grid_from_arrays, grid_to_arrays
 from reducedkf.learning.cycle import Cycle, waves
 from reducedkf.learning.modes import Modes
-from reducedkf.learning.places import Points
+from reducedkf.learning.points import Points
 from reducedkf.learning.reading import variable_numbers
 from reducedkf.learning.stepping import State
 from reducedkf.linalg.checks import read_only, real_array, require_finite
@@ -22,8 +22,9 @@ FILE_VERSION = 1
 class Learned(NamedTuple):
     """A model's parts. `noise` and `spreads` have an entry for each variable.
 
-    `fields`, `gaps` and `wrapping` only describe the history: how many fields it had, the fraction
-    of their values that was missing, and which of its axes go all the way round.
+    `latest` is the state at the history's last step, and `guessed` the (d,) variance of the values
+    that were put in its gaps. The rest only describe the history: how many fields it had, the
+    fraction of their values that was missing, and which of its axes go all the way round.
     """
 
     grid: Grid
@@ -33,6 +34,7 @@ class Learned(NamedTuple):
     noise: np.ndarray | None
     points: Points | None
     latest: State | None
+    guessed: np.ndarray | None
     fields: int
     gaps: float
     wrapping: tuple[str, ...]
@@ -49,6 +51,7 @@ def to_members(learned: Learned) -> dict[str, Any]:
         "clock": learned.clock.to_plain(),
         "cycles": [cycle._asdict() for cycle in modes.cycles],
         "outside_memory": modes.outside_memory,
+        "outside_overlap": modes.outside_overlap,
         "point_names": points and points.names,
         "fields": learned.fields,
         "gaps": learned.gaps,
@@ -68,6 +71,7 @@ def to_members(learned: Learned) -> dict[str, Any]:
         "points": points and points.values,
         "latest_x": latest_x,
         "latest_P": latest_P,
+        "guessed_variance": learned.guessed,
     }
     present = {name: value for name, value in members.items() if value is not None}
     return present | grid_to_arrays(learned.grid)
@@ -93,6 +97,7 @@ def from_members(members: Mapping[str, Any]) -> Learned:
         array("basis", grid.dim, rank),
         array("outside_variance", grid.dim),
         float(header["outside_memory"]),
+        float(header["outside_overlap"]),
         *(array(name, size, size) for name in "FQP"),
     )
     if modes.outside.min() <= 0:
@@ -107,6 +112,7 @@ def from_members(members: Mapping[str, Any]) -> Learned:
         )
     if "latest_x" in members:
         latest = array("latest_x", size), array("latest_P", size, size)
+    guessed = array("guessed_variance", grid.dim) if "guessed_variance" in members else None
     clock, spreads = Clock.from_plain(header["clock"]), array("spreads", len(grid._variables))
     notes = int(header["fields"]), float(header["gaps"]), tuple(header["wrapping"])
-    return Learned(grid, clock, modes, spreads, noise, points, latest, *notes)
+    return Learned(grid, clock, modes, spreads, noise, points, latest, guessed, *notes)

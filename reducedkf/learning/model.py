@@ -1,6 +1,7 @@
 """A filter for a field, learned from its history."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,8 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.learning.cycle import candidate_cycles
 from reducedkf.learning.history import History
 from reducedkf.learning.learned import FILE_VERSION, Learned, from_members, to_members
-from reducedkf.learning.places import find_places, read_points
+from reducedkf.learning.places import find_places
+from reducedkf.learning.points import grid_for, read_points
 from reducedkf.learning.reading import read_noise, read_record, site_names
 from reducedkf.learning.recipe import learn
 from reducedkf.learning.stepping import field_filter, latest_state, state_at
@@ -27,7 +29,7 @@ from reducedkf.progress import is_watched
 from reducedkf.subspace.siting import (
     NOMINAL_NOISE,
     best_entries,
-    existing_sensors,
+    is_empty,
     sensor_matrix,
     site_table,
 )
@@ -110,9 +112,9 @@ class FieldModel(Shared, Versioned):
         sites = None if points is None else read_points(points, grid, site_names(history, grid))
         places = find_places(grid, sites, period)
         cycles = candidate_cycles(cycle, clock.cycles, int(np.ptp(record.steps)) + 1)
-        past, modes = learn(History(record, places), cycles, deviations, rank, show)
+        past, modes, guessed = learn(History(record, places), cycles, deviations, rank, show)
         latest = latest_state(past, modes, learning_noise(past, deviations), clock.length - 1)
-        notes = len(record.rows), record.gaps, places.wrapping
+        notes = guessed, len(record.rows), record.gaps, places.wrapping
         return cls._of(Learned(grid, clock, modes, past.spreads, deviations, sites, latest, *notes))
 
     @property
@@ -167,10 +169,12 @@ class FieldModel(Shared, Versioned):
             `kalman_filter` and `pandas.DataFrame` take it as it is.
         """
         errors = self._noise_at_cells(noise) ** 2 + self.outside_variance
-        H = existing_sensors(existing, self._located_grid(), self.grid.dim)
         # Variables count alike, whatever their units.
         scale = self._learned.at_cells(self._learned.spreads)
-        return site_table(self._located_grid(), best_entries(self.basis, errors, count, H, scale))
+        entries = best_entries(self.basis, errors, count, self._matrix_of(existing), scale)
+        points = self._learned.points
+        beside = {} if points is None else dict(zip(points.titles, points.values.T, strict=True))
+        return site_table(self.grid, entries, beside)
 
     def kalman_filter(
         self,
@@ -199,11 +203,8 @@ class FieldModel(Shared, Versioned):
         ReducedKalmanFilter
             With x, P, F, Q, H and R set. R includes the outside variance.
         """
-        learned, size = self._learned, self.grid.dim
-        if sensors is None:
-            H = sparse.identity(size, format="csr")
-        else:
-            H = sensor_matrix(sensors, self._located_grid(), size)
+        learned = self._learned
+        H = self._matrix_of(sparse.identity(self.grid.dim) if sensors is None else sensors)
         first = learned.clock.length if start is None else learned.clock.steps(np.array([start]))[0]
         if np.isnan(first):
             raise ValueError(f"start must be a time like the history's, got {start!r}.")
@@ -260,15 +261,22 @@ class FieldModel(Shared, Versioned):
 
     def _source(self) -> LearnedSource:
         """What `assimilate` runs on."""
-        grid, clock, modes, *_ = learned = self._learned
+        learned = self._learned
         points, names = learned.points or (None, None)
-        return LearnedSource(
-            grid, clock, modes.mean, *modes[2:], self.noise, points, names, learned.latest
+        return replace(
+            learned.modes.source(learned.grid, learned.clock),
+            noise=self.noise,
+            points=points,
+            point_names=names,
+            latest=learned.latest,
+            guessed=learned.guessed,
         )
 
-    def _located_grid(self) -> Grid:
-        """The grid, with any points as its coordinates."""
-        return self.grid
+    def _matrix_of(self, sensors: SensorsLike | None) -> sparse.csr_matrix:
+        grid = (
+            self.grid if is_empty(sensors) else grid_for(sensors, self.grid, self._learned.points)
+        )
+        return sensor_matrix(sensors, grid, grid.dim)
 
     def _noise_at_cells(self, noise: float | Mapping[str, float] | None) -> np.ndarray:
         learned = self._learned

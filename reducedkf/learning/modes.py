@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
+from reducedkf.assimilation.source import LearnedSource
+from reducedkf.labelled.clock import Clock
+from reducedkf.labelled.grid import Grid
 from reducedkf.learning.blend import Blend, Space, Time, variances
 from reducedkf.learning.cycle import Cycles, waves
 from reducedkf.learning.history import Cells, History
 from reducedkf.learning.validation import Settings
-from reducedkf.linalg.factor import row_squares
+from reducedkf.linalg.factor import row_squares, squared_norm
 from reducedkf.progress import progress_bar
 from reducedkf.subspace.storage import cuts
 
@@ -26,8 +29,9 @@ class Modes(NamedTuple):
     """The field as ``waves(t) @ amplitudes + basis @ a[t]``, plus noise of variance `outside`.
 
     The state s[t] holds a[t], and then the leading entries of a[t - 1]. It follows
-    s[t + 1] = F s[t] + N(0, Q), and P is its steady covariance. `outside_memory` is the
-    correlation in time of what the basis misses. All are in the data's own units.
+    s[t + 1] = F s[t] + N(0, Q), and P is its steady covariance. All are in the data's own units.
+    What the basis misses has the correlation `outside_memory` from one step to the next, and
+    between two cells the mean squared correlation `outside_overlap`.
     """
 
     cycles: Cycles
@@ -35,6 +39,7 @@ class Modes(NamedTuple):
     basis: np.ndarray
     outside: np.ndarray
     outside_memory: float
+    outside_overlap: float
     F: np.ndarray
     Q: np.ndarray
     P: np.ndarray
@@ -42,6 +47,11 @@ class Modes(NamedTuple):
     def mean(self, step: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The usual value of these cells at a step."""
         return waves(self.cycles, np.array([step]))[0] @ self.amplitudes[:, cells]
+
+    def source(self, grid: Grid, clock: Clock) -> LearnedSource:
+        """These modes as a run takes them."""
+        parts = self.basis, self.outside, self.outside_memory, self.F, self.Q, self.P
+        return LearnedSource(grid, clock, self.mean, *parts, outside_overlap=self.outside_overlap)
 
 
 def find_modes(
@@ -64,10 +74,9 @@ def find_modes(
     values, W = _leading(now, rank)
     first, second = (W.T @ each @ W for each in lagged)
 
-    missed = now.trace() - values.sum()
-    missed_later = lagged[0].trace() - first.diagonal() @ values
-    is_complete = missed <= _LEAST_VARIANCE * len(now)
-    memory = 0.0 if is_complete else float(np.clip(missed_later / missed, 0.0, 1.0))
+    # The landmarks' rows of the basis are W diag(lambda).
+    own = W * values
+    outside_links = _links(now - own @ own.T, lagged[0].trace() - first.diagonal() @ values)
 
     amplitudes = np.empty((history.waves.shape[1], len(entries)))
     basis, outside = np.empty((len(entries), len(values))), np.empty(len(entries))
@@ -81,7 +90,8 @@ def find_modes(
         outside[tile] = np.maximum(left, _LEAST_VARIANCE) * units**2
         basis[tile], amplitudes[:, tile] = rows * units[:, None], cells.amplitudes * units
     amplitudes[0] += history.record.centre[entries]
-    return Modes(history.cycles, amplitudes, basis, outside, memory, *yule_walker(first, second))
+    dynamics = yule_walker(first, second)
+    return Modes(history.cycles, amplitudes, basis, outside, *outside_links, *dynamics)
 
 
 def yule_walker(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,6 +118,15 @@ def _leading(covariance: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]
     values, vectors = eigh(floored, subset_by_index=(max(size - rank, 0), size - 1))
     kept = np.flatnonzero(values > _FAINTEST_MODE * values[-1])[::-1]
     return values[kept], vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _links(missed: np.ndarray, lagged_trace: float) -> tuple[float, float]:
+    """The memory and the overlap of a field with the covariance `missed`."""
+    if missed.trace() <= _LEAST_VARIANCE * len(missed):
+        return 0.0, 0.0
+    memory = np.clip(lagged_trace / missed.trace(), 0.0, 1.0)
+    overlap = (squared_norm(missed) / np.sum(missed.diagonal() ** 2) - 1) / len(missed)
+    return float(memory), max(float(overlap), 0.0)
 
 
 def _covariances(

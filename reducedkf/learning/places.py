@@ -1,7 +1,5 @@
 """Where the cells of a history lie, for the kernels: from its coordinates, or from `points`."""
 
-import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,23 +8,15 @@ from reducedkf.labelled.conventions import role_by_name, wraps
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
 from reducedkf.labelled.longitudes import TURN, in_one_piece
-from reducedkf.labelled.positions import as_table, table_columns
+from reducedkf.learning.points import Points
 from reducedkf.linalg.geometry import locations, on_sphere, rolled_up
 from reducedkf.typing import Period
 
 # Past this latitude, degrees east say little of the distance between cells that follow no axes.
 _POLAR = 75.0
-_NAMES_A_SITE = re.compile(r"station|site|sensor|node|cell|point|name|index|(^|_)id$", re.I)
 
 # For each named axis: the cells' positions along it, and its period if it wraps round.
 _Axes = dict[str, tuple[np.ndarray, float | None]]
-
-
-class Points(NamedTuple):
-    """The (d, k) positions that the user gave, and their columns' names if they had any."""
-
-    values: np.ndarray
-    names: tuple[str, ...] | None
 
 
 class Places(NamedTuple):
@@ -38,27 +28,6 @@ class Places(NamedTuple):
     positions: np.ndarray
     periods: tuple[float | None, ...]
     wrapping: tuple[str, ...]
-
-
-def read_points(points: object, grid: Grid, sites: Sequence[object] | None) -> Points:
-    """Checked positions of the valid cells. A table that lists the `sites` is put in their order."""
-    table, names = table_columns(as_table(points)), None
-    if table is not None:
-        columns = {name: np.asarray(column) for name, column in table.items()}
-        names = _position_names(columns)
-        points = np.column_stack([columns[name] for name in names])[_rows_of(sites, columns)]
-    given = np.asarray(points)
-    if given.ndim > 2 and given.shape[:-1] == grid.shape:
-        given = given.reshape(-1, given.shape[-1])
-    if given.ndim and len(given) == grid.mask.size:
-        given = given[grid.mask.ravel()]
-    values = locations(given, "points")
-    if len(values) != grid.dim:
-        raise ValueError(
-            f"points must have a row for each of a field's {grid.mask.size} cells, got shape "
-            f"{values.shape}. The history has time first: is one of the two transposed?"
-        )
-    return Points(values.copy(), names)
 
 
 def find_places(grid: Grid, points: Points | None, period: Period) -> Places:
@@ -126,29 +95,3 @@ def _on_the_globe(degrees: np.ndarray, regular: bool) -> _Axes:
 def _goes_round(values: np.ndarray, length: float | None) -> bool:
     """Whether the gap across the seam is no wider than the others."""
     return length is not None and length - np.ptp(values) <= 2 * np.diff(np.unique(values)).max()
-
-
-def _position_names(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
-    """Latitude and longitude, or else the columns named for directions, or else all numbers."""
-    numeric = [name for name, column in columns.items() if column.dtype.kind in "iuf"]
-    by_role = {role_by_name(name): name for name in reversed(numeric)}
-    if "latitude" in by_role and "longitude" in by_role:
-        return by_role["latitude"], by_role["longitude"]
-    measures = [name for name in numeric if not _NAMES_A_SITE.search(name)]
-    if not measures:
-        raise ValueError(f"points must have columns of coordinates, got {list(columns)}.")
-    return tuple([name for name in measures if role_by_name(name) == "place"] or measures)
-
-
-def _rows_of(sites: Sequence[object] | None, columns: dict[str, np.ndarray]) -> list[int] | slice:
-    """The table's row for each site, if a column names them all; or else its rows as they come."""
-    if sites is None:
-        return slice(None)
-    wanted = list(map(str, sites))
-    for name, column in columns.items():
-        rows = {str(site): row for row, site in enumerate(column)}
-        if (column.dtype.kind not in "iuf" or _NAMES_A_SITE.search(name)) and rows.keys() >= {
-            *wanted
-        }:
-            return [rows[site] for site in wanted]
-    return slice(None)

@@ -1,6 +1,7 @@
 """From a history in any container to a checked `Record`, with its grid and its clock."""
 
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from reducedkf.labelled.containers import (
 from reducedkf.labelled.frames import without_dates
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import history_times
+from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.learning.history import Record
 from reducedkf.subspace.siting import noise_level
 from reducedkf.subspace.snapshots import survey_history
@@ -25,6 +27,7 @@ _FEWEST_FIELDS = 6
 def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record, Grid, Clock]:
     """The history's values, where they lie, and when."""
     arrays, surveys, grid, _ = survey_history(history, time, progress)
+    grid = _with_column_names(grid, history)
     clock, steps, members = _timing(history, time, len(arrays[0]))
     order = np.lexsort((members, steps))
     rows = order[np.any([each.dated for each in surveys], axis=0)[order]]
@@ -83,6 +86,20 @@ def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     is_list = (is_data_array(history) or is_dataset(history)) and len(layout.dims) == 1
     found = layout.coords.get(layout.dims[0]) if is_list else None
     return None if found is None else found.values.tolist()
+
+
+def _with_column_names(grid: Grid, history: object) -> Grid:
+    """A table's grid with its columns as stations, so that readings are matched to them by name."""
+    is_frame = is_pandas_frame(history) or is_polars_frame(history)
+    if not is_frame or find_spec("xarray") is None:  # labelled maps are DataArrays
+        return grid
+    names = np.array(without_dates(history)[0])
+    if names.ndim > 1 or np.array_equal(names, np.arange(len(names))):
+        return grid
+    coordinate = Coordinate(
+        ("station",), names if names.dtype.kind in "iu" else names.astype(str), {}
+    )
+    return Grid(grid.mask, Labels(("station",), {"station": coordinate}, None, {}))
 
 
 def _timing(history: object, time: TimeAxis, count: int) -> tuple[Clock, np.ndarray, np.ndarray]:

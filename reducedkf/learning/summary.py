@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reducedkf.learning.cycle import Cycle
 from reducedkf.learning.learned import Learned
 
 
@@ -10,11 +11,7 @@ def describe(learned: Learned) -> str:
     grid, modes = learned.grid, learned.modes
     gaps = f", {100 * learned.gaps:.2g}% gaps" if learned.gaps else ""
     wraps = "".join(f"; {name} wraps round" for name in learned.wrapping)
-    cycles = [
-        f"{cycle.harmonics} harmonic{'s' * (cycle.harmonics > 1)} of a cycle of {cycle.period:g} steps"
-        + (f" (a {cycle.name})" if cycle.name else "")
-        for cycle in modes.cycles
-    ]
+    cycles = [_cycle_in_words(cycle) for cycle in modes.cycles]
     units = learned.at_cells(learned.spreads)
     # The coordinates have unit variance, so these are the variances that each pattern holds.
     held = np.einsum("ij,ij,i->j", modes.basis, modes.basis, units**-2.0)
@@ -34,6 +31,11 @@ def describe(learned: Learned) -> str:
     }
     title = f"FieldModel from {learned.fields} fields at steps of {learned.clock}{gaps}"
     return "\n".join([f"<{title}", *(f"  {name:<10} {text}" for name, text in lines.items())]) + ">"
+
+
+def _cycle_in_words(cycle: Cycle) -> str:
+    harmonics = f"{cycle.harmonics} harmonic{'s' if cycle.harmonics > 1 else ''}"
+    return f"{harmonics} of a {cycle.name or 'cycle'} ({cycle.period:g} steps)"
 
 
 def _by_variable(learned: Learned, values: np.ndarray) -> str:

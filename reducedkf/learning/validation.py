@@ -139,7 +139,7 @@ class Trials:
         return sum(value for value, _ in found), np.array([slope for _, slope in found])
 
     def _in_threes(self, k: int) -> np.ndarray:
-        """A set's held-out values at t, t - 1 and t - 2 side by side, wherever t - 1 is held out."""
+        """A set's held-out values at t, t - 1 and t - 2 side by side, or failing that two."""
         block, values = self._blocks[k], self._values[k]
         rows = np.maximum(self._history.record.earlier[:, block] - block[0], -1)
         whole = (rows >= 0).all(axis=0)

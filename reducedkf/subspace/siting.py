@@ -1,5 +1,8 @@
 """Choosing where sensors should go, by greedy reduction of the variance."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +10,6 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
 from reducedkf.linalg.checks import real_array, require_finite, whole_number
 from reducedkf.linalg.factor import ridge, row_blocks, row_squares
-from reducedkf.typing import SensorsLike
 
 #: The noise that stands in for one that is not known, as a part of the field's typical spread.
 #: Too little does less harm than too much.
@@ -74,13 +76,15 @@ def best_entries(
     return chosen
 
 
-def sensor_matrix(sensors: SensorsLike, grid: Grid | None, size: int) -> sparse.csr_matrix:
+def sensor_matrix(sensors: Any, grid: Grid | None, size: int) -> sparse.csr_matrix:
     """H from positions on the grid, from entries of the state, or from H itself."""
-    if sparse.issparse(sensors):
+    if is_empty(sensors):
+        H = sparse.csr_matrix((0, size))
+    elif sparse.issparse(sensors):
         H = sparse.csr_matrix(sensors, dtype=float, copy=True)
     elif grid is not None and not _is_a_matrix(sensors, grid):
-        H = grid.sensors(sensors, snap=True)  # type: ignore[arg-type]
-    elif np.ndim(sensors) == 2:  # type: ignore[arg-type]
+        H = grid.sensors(sensors, snap=True)
+    elif np.ndim(sensors) == 2:
         H = sparse.csr_matrix(real_array(sensors, "H"))
     else:
         H = _reading_entries(np.atleast_1d(np.asarray(sensors)), size)
@@ -91,19 +95,18 @@ def sensor_matrix(sensors: SensorsLike, grid: Grid | None, size: int) -> sparse.
     return H
 
 
-def existing_sensors(
-    sensors: SensorsLike | None, grid: Grid | None, size: int
-) -> sparse.csr_matrix:
-    """Their H, with each sensor once, though a table of readings lists it at every time."""
-    if sensors is None or np.shape(sensors)[:1] == (0,):  # type: ignore[arg-type]
-        return sparse.csr_matrix((0, size))
-    H = sensor_matrix(sensors, grid, size)
-    signatures = H @ np.random.default_rng(0).random(size)
-    return H[np.unique(signatures, return_index=True)[1]]
+def is_empty(sensors: Any) -> bool:
+    """Whether there are no sensors."""
+    return sensors is None or (np.shape(sensors) or (1,))[0] == 0
 
 
-def site_table(grid: Grid, entries: np.ndarray) -> np.ndarray:
-    """A structured array with the variable, the coordinates and the entry of each of `entries`."""
+def site_table(
+    grid: Grid, entries: np.ndarray, beside: Mapping[str, np.ndarray] | None = None
+) -> np.ndarray:
+    """A structured array with the variable, the coordinates and the entry of each of `entries`.
+
+    `beside` holds further (d,) coordinates.
+    """
     columns: dict[str, np.ndarray] = {}
     titles = np.empty(len(entries), dtype=object)
     for title, layout, own in grid._variables:
@@ -117,6 +120,7 @@ def site_table(grid: Grid, entries: np.ndarray) -> np.ndarray:
             columns[name][rows] = values[cells]
     if grid._has_several_variables:
         columns = {"variable": titles.astype(str)} | columns
+    columns = {name: values[entries] for name, values in (beside or {}).items()} | columns
     columns["entry"] = entries
     table = np.empty(len(entries), [(name, values.dtype) for name, values in columns.items()])
     for name, values in columns.items():
@@ -154,7 +158,10 @@ def _reading_entries(entries: np.ndarray, size: int) -> sparse.csr_matrix:
 
 def _covariance_given(H: sparse.csr_matrix, basis: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The covariance of standard normal coordinates, once the sensors H have been read."""
-    H = H[H.getnnz(axis=1) > 0]
+    # A table of readings lists a sensor at every time, and it counts once.
+    signatures = H @ np.random.default_rng(0).random(len(basis))
+    distinct = np.unique(signatures, return_index=True)[1]
+    H = H[distinct[signatures[distinct] != 0]]
     if not H.shape[0]:
         return np.eye(basis.shape[1])
     deviations = np.sqrt(H.power(2) @ errors)

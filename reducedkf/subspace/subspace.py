@@ -22,8 +22,8 @@ from reducedkf.subspace.pca import Sample, outside_variances, principal_componen
 from reducedkf.subspace.siting import (
     NOMINAL_NOISE,
     best_entries,
-    existing_sensors,
     noise_level,
+    sensor_matrix,
     site_table,
 )
 from reducedkf.subspace.snapshots import Snapshots
@@ -321,7 +321,7 @@ class Subspace(SubspaceContents, Versioned):
             noise = NOMINAL_NOISE * np.sqrt(row_squares(self.basis).mean())
         outside = 0.0 if self._outside is None else self._outside
         errors = np.full(self.dim, noise_level(noise) ** 2) + outside
-        H = existing_sensors(existing, self.grid, self.dim)
+        H = sensor_matrix(existing, self.grid, self.dim)
         entries = best_entries(self.basis, errors, count, H)
         return entries if self.grid is None else site_table(self.grid, entries)
 
