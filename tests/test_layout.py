@@ -22,6 +22,9 @@ ALLOWED = {
     "filters": BASICS
     | {"core", "callbacks", "compiled", "mcmc", "labelled", "subspace", "filters"},
     "tuning": BASICS | {"core", "callbacks", "labelled", "filters", "tuning"},
+    "assimilation": BASICS
+    | {"core", "labelled", "subspace", "filters", "plotting", "assimilation"},
+    "learning": BASICS | {"labelled", "subspace", "filters", "assimilation", "learning"},
 }
 
 

@@ -101,7 +101,7 @@ def assimilate(
 
     intake = _read(readings, model, snap, is_dated=start is not None)
     _require_usable(intake)
-    timeline = timeline_of(intake, model, start, step)
+    timeline = timeline_of(intake, model, start, step, ahead)
     row_steps = timeline.steps + timeline.shift
     first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
     check_plausibility(intake, row_steps, model)
@@ -114,14 +114,19 @@ def assimilate(
         progress = read > _LONG_RUN and is_watched()
     run = run_steps(model, usable, first, read + ahead, bool(smooth), gate, progress)
     intake.leave_out(places[run.outliers], Reason.OUTLIER)
-    if len(run.outliers) > max(_TOO_MANY_OUTLIERS * len(places), 5):
-        warn(
-            f"{len(run.outliers):,} of {len(places):,} readings were left out as gross outliers. "
-            "See left_out: some stations may be in other units, or noise may be too small."
-        )
+    _warn_of_outliers(len(run.outliers), len(places))
     times = times_of_run(timeline, intake, first, read + ahead)
     estimated = bool((np.isnan(given) & ~np.isnan(levels)).any())
-    return Estimate(Outcome(run, intake, timeline.clock, times, read, smooth, levels, estimated))
+    notes = timeline.clock, times, read, bool(smooth), levels, estimated
+    return Estimate(Outcome(run, intake.left_out(), intake.tally(), *notes))
+
+
+def _warn_of_outliers(outliers: int, readings: int) -> None:
+    if outliers > max(_TOO_MANY_OUTLIERS * readings, 5):
+        warn(
+            f"{outliers:,} of {readings:,} readings were left out as gross outliers. See "
+            "left_out: some stations may be in other units, or noise may be too small."
+        )
 
 
 def _source_of(source: Any) -> Source:
@@ -185,7 +190,4 @@ def _require_usable(intake: Intake) -> None:
     if not intake.row_count:
         raise ValueError("readings must have at least one step, got none.")
     if len(intake.reasons) and not len(intake.usable):
-        raise ValueError(
-            f"None of the {len(intake.reasons):,} readings can be used ({intake.tally()}). "
-            f"{intake.hint}".strip()
-        )
+        raise ValueError(f"No reading can be used: {intake.tally()}. {intake.hint}".strip())

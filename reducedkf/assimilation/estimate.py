@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reducedkf.assimilation.intake import Intake
 from reducedkf.assimilation.output import as_dataset, as_fields
 from reducedkf.assimilation.run import Run
 from reducedkf.assimilation.timeline import shown_time
@@ -27,7 +26,8 @@ class Outcome:
     """A finished run, and what is known of its readings."""
 
     run: Run
-    intake: Intake
+    left_out: Any
+    tally: str  # of the readings, used and not
     clock: Clock
     times: np.ndarray
     read: int  # the steps before the forecasts
@@ -76,10 +76,10 @@ class Estimate:
         """The time of each step."""
         return self._outcome.times[np.atleast_1d(self._steps).astype(int)]
 
-    @cached_property
+    @property
     def left_out(self) -> Any:
         """The readings of the whole run that were not used, each with its reason."""
-        return self._outcome.intake.left_out()
+        return self._outcome.left_out
 
     @property
     def noise(self) -> float | dict[str, float] | None:
@@ -125,8 +125,8 @@ class Estimate:
         used = run.steps[k].used
         cells = np.arange(0) if used is None else used.cells
         title = f"{shown_time(outcome.times[k])}{', forecast' * (k >= outcome.read)}"
-        maps = run.mean(k), run.std(k)
-        return plot_maps(*maps, cells, run.source.grid, run.source.points, variable, title)
+        places = run.source.grid, run.source.points, run.source.point_names
+        return plot_maps(run.mean(k), run.std(k), cells, *places, variable, title)
 
     def __len__(self) -> int:
         return len(self._range())
@@ -143,17 +143,16 @@ class Estimate:
 
     def __repr__(self) -> str:
         outcome, steps, times = self._outcome, self._range(), self.times
-        intake, grid = outcome.intake, outcome.run.source.grid
+        grid = outcome.run.source.grid
         names = ", ".join(grid.variables)
         ahead = sum(k >= outcome.read for k in steps)
         span = " to ".join(dict.fromkeys(map(shown_time, [*times[:1], *times[-1:]])))
+        length = f" of {outcome.clock}" if len(steps) > 1 and str(outcome.clock) != "1" else ""
         lines = [
-            f"Estimate{f' of {names}' * bool(names)} in {grid.dim:,} cells, "
+            f"Estimate of {names or 'a field'} in {grid.dim:,} cells, "
             + ("smoothed" if outcome.smoothed else "filtered"),
-            f"steps:    {len(steps):,} of {outcome.clock}, {span}"
-            + f" ({ahead} forecast)" * bool(ahead),
-            f"readings: {len(intake.usable):,} used, {np.count_nonzero(intake.reasons):,} left out"
-            + f" ({intake.tally()})" * bool(intake.reasons.any()),
+            f"steps:    {len(steps):,}{length}, {span}" + f" ({ahead} forecast)" * bool(ahead),
+            f"readings: {outcome.tally}",
             f"noise:    {self._noise_in_words()}",
         ]
         return "\n  ".join(lines)

@@ -88,11 +88,11 @@ class Intake:
         return self.describe(places, [WORDING[code] for code in self.reasons[places].tolist()])
 
     def tally(self) -> str:
-        """How many readings are left out for each reason."""
+        """How many readings are used, and how many are left out for each reason."""
         counts = np.bincount(self.reasons, minlength=len(Reason))
-        return ", ".join(
-            f"{words}: {counts[key]:,}" for key, words in WORDING.items() if counts[key]
-        )
+        causes = [f"{words}: {counts[key]:,}" for key, words in WORDING.items() if counts[key]]
+        totals = f"{counts[Reason.USED]:,} used, {np.count_nonzero(self.reasons):,} left out"
+        return f"{totals} ({', '.join(causes)})" if causes else totals
 
 
 def table_of(columns: dict[str, np.ndarray], reasons: list[str]) -> Any:

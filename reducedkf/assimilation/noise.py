@@ -13,14 +13,15 @@ from reducedkf.assimilation.source import Noise, Source
 from reducedkf.assimilation.surprise import Surprise
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import is_number
+from reducedkf.warn import warn
 
 # A trial run goes on until each variable has had this many readings or steps, and at least the
 # fewest steps, since a filter that has just started says little of the noise.
 _ENOUGH_READINGS, _ENOUGH_STEPS, _FEWEST_STEPS = 4000, 150, 8
 _MOST_CELLS = 500  # of one step's, in the likelihood
 _TRIALS, _SETTLED = 4, 0.1
-# The first guess and the least noise, as parts of the field's own standard deviation.
-_GUESS, _LEAST = 0.3, 1e-4
+# The first guess, the least noise and an absurd one, in the field's own standard deviations.
+_GUESS, _LEAST, _ABSURD = 0.3, 1e-4, 10.0
 # Noise below this part of the outside standard deviation does not show in the readings.
 _HIDDEN = 0.3
 # How far the logarithms of the noise's variance, and of the forecast's, may stray from the guess.
@@ -75,6 +76,12 @@ def with_noise(
         earlier, levels = levels, np.where(sought, _likeliest(evidence, guess), levels)
         if np.abs(np.log(levels[sought] / earlier[sought])).max() < _SETTLED:
             break
+    if (absurd := sought & (levels > _ABSURD * sizes)).any():
+        warn(
+            f"The noise is estimated at {levels[absurd][0]:.3g}, though the field itself varies by "
+            f"only {sizes[absurd][0]:.3g}, so the forecasts miss the readings by far. Check the "
+            "readings, and that a filter's x starts near them, as at subspace.mean."
+        )
     return at(levels), levels
 
 

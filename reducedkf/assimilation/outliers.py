@@ -8,9 +8,12 @@ import numpy as np
 from reducedkf.assimilation.readings import CellReadings, Readings
 from reducedkf.assimilation.surprise import Surprise
 from reducedkf.core.gate import typical_deviation
+from reducedkf.linalg.factor import row_squares
 
 # Readings this close to the worst are set aside with it. The others may only be its neighbours.
-_NEARLY_THE_WORST = 0.8
+_NEARLY_THE_WORST = 0.7
+# This many standard deviations from the forecast say nothing against a reading.
+_ORDINARY = 2.0
 
 
 class Screened(NamedTuple):
@@ -38,10 +41,12 @@ def screen(
     while screened is not None:
         kept = screened.kept
         deviations[kept] = _deviations(readings.take(kept), screened.used, screened.surprise)
-        suspects = deviations[kept] > max(limit, _NEARLY_THE_WORST * deviations[kept].max())
-        if not suspects.any() or 2 * len(kept) <= count:
+        if deviations[kept].max() <= limit or 2 * len(kept) <= count:
             break
-        screened = _keeping(kept[~suspects], readings, compare)
+        # Of two readings that contradict each other, the one further from the forecast is wrong.
+        blame = deviations[kept] * np.hypot(_from_forecast(screened), _ORDINARY)
+        blame[deviations[kept] <= limit] = 0.0
+        screened = _keeping(kept[blame < _NEARLY_THE_WORST * blame.max()], readings, compare)
     if count > 2:
         limit = max(limit, gate * typical_deviation(deviations))
     kept = np.flatnonzero(deviations <= limit)
@@ -57,6 +62,13 @@ def _keeping(
         return None
     used = readings.take(kept).by_cell()
     return Screened(kept, used, compare(used))
+
+
+def _from_forecast(screened: Screened) -> np.ndarray:
+    """How many standard deviations each reading's cell lies from the forecast alone."""
+    surprise = screened.surprise
+    spread = np.sqrt(row_squares(surprise.root) + surprise.variances)
+    return (surprise.residuals / spread)[screened.used.places]
 
 
 def _deviations(readings: Readings, used: CellReadings, surprise: Surprise) -> np.ndarray:

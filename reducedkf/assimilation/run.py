@@ -11,6 +11,7 @@ from reducedkf.assimilation.outliers import screen
 from reducedkf.assimilation.readings import CellReadings, Readings
 from reducedkf.assimilation.source import Cells, Source, State
 from reducedkf.assimilation.surprise import RunningFactor, Surprise
+from reducedkf.linalg.limit import require_memory
 from reducedkf.progress import progress_bar
 
 # The smoother takes this many steps at a time, since it returns several matrices for each.
@@ -102,13 +103,20 @@ def run_steps(
     standard deviations from what the others suggest are left out.
     """
     kf = source.filter_before(first)
+    # The smoother needs the whole of P, up to the last reading.
+    whole = int(readings.steps[-1]) - first + 1 if smooth and len(readings.steps) else 0
+    if isinstance(kf.P, np.ndarray):
+        fix = "Smooth a shorter period at a time."
+        require_memory((whole, *kf.P.shape), "The smoother's input", fix, peak=whole * kf.P.size)
     filtered = filter_steps(source, kf, readings, first, count, gate)
     steps = [
-        step._replace(P=step.P if smooth else source.trimmed(step.P), surprise=None)
-        for step in progress_bar(filtered, show=progress, label="Filtering", total=count)
+        step._replace(P=step.P if k < whole else source.trimmed(step.P), surprise=None)
+        for k, step in enumerate(
+            progress_bar(filtered, show=progress, label="Filtering", total=count)
+        )
     ]
-    if smooth:
-        _smooth(kf, steps, progress)
+    if whole:
+        steps[:whole] = _smoothed(source, kf, steps[:whole], progress)
     return Run(source, first, steps)
 
 
@@ -146,15 +154,17 @@ def _surprise(source: Source, prior: State, step: int, used: CellReadings) -> Su
     return Surprise(residuals, source.root(P, used.cells), variances)
 
 
-def _smooth(kf: Any, steps: list[Step], progress: bool) -> None:
-    """Replace the estimates by smoothed ones. Each stretch ends at a step that is smoothed."""
-    last_read = max((k for k, step in enumerate(steps) if step.used), default=0)
-    with progress_bar(show=progress, label="Smoothing", total=last_read) as bar:
-        for end in range(last_read, 0, -_STRETCH):
-            start = max(end - _STRETCH, 0)
-            stretch = steps[start : end + 1]
+def _smoothed(source: Source, kf: Any, steps: list[Step], progress: bool) -> list[Step]:
+    """The steps given all the readings. Each stretch ends at a step that is smoothed already."""
+    later = steps[-1]
+    result = [later._replace(P=source.trimmed(later.P))]
+    with progress_bar(show=progress, label="Smoothing", total=len(steps) - 1) as bar:
+        for end in range(len(steps) - 1, 0, -_STRETCH):
+            stretch = [*steps[max(end - _STRETCH, 0) : end], later]
             means = np.array([step.x for step in stretch])
             means, covariances = kf.rts_smoother(means, [step.P for step in stretch])[:2]
-            for k in range(end - start):
-                steps[start + k] = stretch[k]._replace(x=means[k], P=covariances[k])
-            bar.update(end - start)
+            for k in reversed(range(len(stretch) - 1)):
+                later = stretch[k]._replace(x=means[k], P=covariances[k])
+                result.append(later._replace(P=source.trimmed(later.P)))
+            bar.update(len(stretch) - 1)
+    return result[::-1]

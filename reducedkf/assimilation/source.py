@@ -72,7 +72,7 @@ class Source(Protocol):
         """The diagonal of that covariance."""
 
     def trimmed(self, P: Any) -> Any:
-        """As much of P as `root` and `variances` need."""
+        """As much of P as `variances` needs."""
 
     def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance that these cells have before any reading."""
@@ -134,18 +134,21 @@ class LearnedSource:
         return self.mean(step, cells) + self.basis[cells].dot(x[: self.basis.shape[1]])
 
     def root(self, P: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return self.basis[cells].dot(psd_root(self.trimmed(P)))
+        return self.basis[cells].dot(psd_root(self._of_patterns(P)))
 
     def variances(self, P: np.ndarray, cells: Cells) -> np.ndarray:
-        basis, root = self.basis[cells], psd_root(self.trimmed(P))
+        if P.ndim == 1:
+            return P[cells]
+        basis, root = self.basis[cells], psd_root(self._of_patterns(P))
         variances = np.empty(len(basis))
         for rows in row_blocks(*basis.shape):
             variances[rows] = row_squares(basis[rows].dot(root))
         return variances
 
     def trimmed(self, P: np.ndarray) -> np.ndarray:
-        rank = self.basis.shape[1]
-        return np.ascontiguousarray(P[:rank, :rank])
+        # On a small grid, the variances themselves take far less room than the matrix.
+        size, rank = self.basis.shape
+        return self.variances(P, slice(None)) if 4 * size < rank**2 else self._of_patterns(P).copy()
 
     def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         variances = self.basis[cells] ** 2 @ self.P.diagonal()[: self.basis.shape[1]]
@@ -153,3 +156,7 @@ class LearnedSource:
 
     def unseen_variance(self, step: int) -> np.ndarray | None:
         return self.guessed if 0 <= step < self.clock.length else None
+
+    def _of_patterns(self, P: np.ndarray) -> np.ndarray:
+        rank = self.basis.shape[1]
+        return P[:rank, :rank]

@@ -1,6 +1,7 @@
 """The steps that a run covers, and the step of each row of readings."""
 
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +18,14 @@ from reducedkf.labelled.dates import (
     read_times,
 )
 from reducedkf.labelled.spacing import UnevenTimes
-from reducedkf.linalg.checks import is_number, positive_number
+from reducedkf.linalg.checks import positive_number
 
 # A gap of more steps than this, and than this many times those with readings, is a wrong date.
 _LONGEST_GAP, _LONGEST_RATIO = 2000, 50
+_UNKNOWN_STEP = (
+    "the source does not know the length of its step. Give the time that one step covers, as in "
+    "step=datetime.timedelta(hours=6)."
+)
 
 
 class Timeline(NamedTuple):
@@ -31,7 +36,7 @@ class Timeline(NamedTuple):
     shift: int = 0
 
 
-def timeline_of(intake: Intake, source: Source, start: Any, step: Any) -> Timeline:
+def timeline_of(intake: Intake, source: Source, start: Any, step: Any, ahead: int) -> Timeline:
     """The history's steps if it has times, or else those of the readings themselves."""
     clock, times = source.clock, intake.times
     if times is not None and start is not None:
@@ -40,11 +45,13 @@ def timeline_of(intake: Intake, source: Source, start: Any, step: Any) -> Timeli
     if step is not None and not is_timeless:
         raise ValueError(f"step must be left out, since the history has set it to {clock}.")
     if times is None:
-        return _undated(intake, source, start, step)
+        return _undated(intake, source, start, step, ahead)
     if clock is not None and (not is_timeless or (step is None and _are_whole(times))):
         timeline = Timeline(clock, clock.steps(times))
     else:
         own = _clock_of_readings(times, step)
+        if own.length == 1 and ahead and step is None and not _are_whole(times):
+            raise ValueError(f"The readings have a single time, and {_UNKNOWN_STEP}")
         timeline = Timeline(own, own.steps(times), clock.length if clock else 0)
     _require_one_period(timeline)
     return timeline
@@ -63,7 +70,7 @@ def times_of_run(timeline: Timeline, intake: Intake, first: int, count: int) -> 
     return times
 
 
-def _undated(intake: Intake, source: Source, start: Any, step: Any) -> Timeline:
+def _undated(intake: Intake, source: Source, start: Any, step: Any, ahead: int) -> Timeline:
     """Fields follow one another, and a table is one step. They start after the history."""
     clock = source.clock or Clock.counting(0)
     counted = np.arange(float(intake.row_count)) * intake.are_fields
@@ -73,7 +80,7 @@ def _undated(intake: Intake, source: Source, start: Any, step: Any) -> Timeline:
     if not is_known(moment).all():
         raise ValueError(f"start must be a date or a number, got {start!r}.")
     dated = replace(intake, times=moment)
-    timeline = timeline_of(dated, source, None, step)
+    timeline = timeline_of(dated, source, None, step, ahead + int(counted[-1]))
     return timeline._replace(steps=timeline.steps[0] + counted)
 
 
@@ -99,24 +106,20 @@ def _clock_of_readings(times: Moments, step: Any) -> Clock:
                 f"The times look like dates in figures, such as {known[0]:.0f}, and could as well "
                 "be numbers. Convert them to dates, or give step= to have them taken as numbers."
             )
-        # A count of steps does not become one of pairs for want of the odd ones.
         gaps = np.diff(np.unique(known))
         step = float(np.gcd.reduce(gaps.astype(int))) if len(gaps) else 1.0
         known = known.astype(int)
     try:
         return Clock.of(known, step=None if step is None else _spacing(step, known))[0]
     except UnevenTimes as error:
-        raise ValueError(
-            "The readings' times follow no even step, and the source does not know its own. Give "
-            "the time that one predict() covers, as in step=datetime.timedelta(hours=6)."
-        ) from error
+        raise ValueError(f"The readings' times are uneven, and {_UNKNOWN_STEP}") from error
 
 
 def _spacing(step: Any, times: Moments) -> float | np.timedelta64:
     """A number for times that are numbers, and else a duration."""
     if not isinstance(times, Dates) and times.dtype.kind != "m":
         return positive_number(step, "step")
-    duration = None if is_number(step) or isinstance(step, str) else np.timedelta64(step)
+    duration = np.timedelta64(step) if isinstance(step, timedelta | np.timedelta64) else None
     if duration is None or not duration > 0 * duration:
         raise ValueError(
             "step must be a positive duration, such as datetime.timedelta(hours=6) or "

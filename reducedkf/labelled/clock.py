@@ -125,7 +125,8 @@ class Clock(Versioned, ABC):
             raise ValueError(
                 f"The times must be dates, as the history's are, got numbers such as "
                 f"{times[is_known(times)][:1]}. If they count seconds, or a spreadsheet's days, "
-                "convert them, as with pandas.to_datetime(column, unit=..., origin=...)."
+                "convert them: pandas.to_datetime(column, unit='s'), or with unit='D' and "
+                "origin='1899-12-30'."
             )
         return dates
 
@@ -183,7 +184,9 @@ class _CalendarClock(Clock):
     def _in_own_calendar(self, dates: Dates) -> tuple[np.ndarray, np.ndarray]:
         """The seconds into each month, and its length. A day that it lacks becomes its last."""
         lengths = month_lengths(dates.months, self.calendar)
-        if dates.calendar == self.calendar:
+        if dates.calendar == self.calendar or not {dates.calendar, self.calendar} & {
+            *_DAYS_IN_A_YEAR
+        }:
             return dates.seconds, lengths
         excess_days = np.maximum(dates.seconds // DAY + 1 - lengths / DAY, 0)
         return dates.seconds - DAY * excess_days, lengths
@@ -199,7 +202,8 @@ class DateClock(_CalendarClock):
     def fitted(cls, dates: Dates, name: str, spacing: float | None) -> DateClock:
         first = int(dates.months.min())
         seconds = cls(name, 0, 0.0, 1.0, dates.calendar, first)._places(dates)
-        origin, spacing, length = even_spacing(seconds.round(6), name, spacing, unit=" s")
+        lengths = list(_UNITS.values())
+        origin, spacing, length = even_spacing(seconds.round(6), name, spacing, " s", lengths)
         return cls(name, length, origin, spacing, dates.calendar, first)
 
     @property
@@ -267,10 +271,11 @@ class MonthClock(_CalendarClock):
 
     def _places(self, dates: Dates) -> np.ndarray:
         seconds, lengths = self._in_own_calendar(dates)
-        if dates.span:  # a whole month or year, which belongs to the step that is dated within it
-            middles = dates.months + dates.span / 2
-            return (middles - self.first_month - 0.5) / self.spacing
-        return (dates.months + seconds / lengths - self.first_month - self.origin) / self.spacing
+        # A whole month or year belongs to the step that is dated within it. So does a month's
+        # 15th or 16th, though in February that is a little nearer to the first of March.
+        is_whole = (dates.span > 0) | np.isin(seconds // DAY + 1, (15, 16))
+        parts = np.where(is_whole, (max(dates.span, 1) - 1) / 2, seconds / lengths - self.origin)
+        return (dates.months - self.first_month + parts) / self.spacing
 
     def _is_centred(self) -> bool:
         return (self.first_month + self.origin) % self.spacing >= self.spacing / 2

@@ -14,7 +14,7 @@ from reducedkf.labelled.positions import table_columns
 from reducedkf.labelled.row_times import is_blank
 from reducedkf.labelled.table_faults import require_split, text_error
 
-_VALUES = ["value", "values", "val", "reading", "readings", "obs", "observation", "observations"]
+_VALUES = ["values", "val", "reading", "readings", "obs", "observation", "observations"]
 _VALUES += ["observed", "obs_value", "measurement", "measured", "result", "data"]
 _VARIABLES = ("variable", "var", "variable_name", "parameter", "param", "quantity", "element")
 _NOISES = ("noise", "noise_std", "std", "stdev", "stddev", "std_dev", "sd", "sigma", "uncertainty")
@@ -25,6 +25,7 @@ _ASIDES = re.compile(
     r"|elevation|elev|altitude|alt|height|depth|battery|error|err)\b|^$"
 )
 _IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+_HEADER_ROWS = 30  # how far down a header is looked for
 _DIGIT = re.compile(r"\d")
 
 
@@ -50,6 +51,8 @@ class LongTable:
             elif name not in self.columns:
                 self.columns[name], self.titles[name] = _as_array(given[title]), title
         self._order = list(given)
+        # pandas makes an index of the entries that a short first line leaves without a name.
+        self._row_labels = list(table.index[:_HEADER_ROWS]) if is_pandas(table) else []
         lengths = {column.shape for column in self.columns.values()}
         if len(lengths) != 1 or len(next(iter(lengths))) != 1:
             raise ValueError(
@@ -85,11 +88,12 @@ class LongTable:
 
     def variable_column(self) -> str | None:
         """The column that says which variable each row holds."""
-        return self.first_of(_VARIABLES)
+        return self.first_of(name for name in _VARIABLES if not self._has_numbers(name))
 
     def value_column(self, names: Sequence[str], taken: Iterable[str]) -> str:
         """The column of values: by one of `names`, by a usual name, or as the only one left."""
-        found = self.first_of([*names, *_VALUES])
+        usual = (name for name in _VALUES if self._has_numbers(name))
+        found = self.first_of([*names, "value", *usual])
         if found is not None:
             return found
         spare = [name for name in self.columns if name not in (*taken, *_NOISES)]
@@ -115,8 +119,9 @@ class LongTable:
 
     def lacking(self, what: str, fix: str) -> ValueError:
         """The error for a column that is not there, with the cause if the file was misread."""
-        for row in range(min(self.length, 30)):
+        for row in range(min(self.length, _HEADER_ROWS)):
             cells = [str(column[row]) for column in self.columns.values()]
+            cells += map(str, np.ravel(self._row_labels[row : row + 1]))
             words = [word for cell in cells for word in re.split(r"[,;\t|]", cell)]
             if len({role_by_name(word) for word in words if not _DIGIT.search(word)} - {None}) > 1:
                 fix = "The names seem to be in a later row. Skip the lines above them: skiprows=."
@@ -129,7 +134,10 @@ class LongTable:
         return ValueError(f"readings must have {what}, got {listed(self._order)}. {fix}")
 
     def _has_numbers(self, name: str) -> bool:
-        column = self.columns[name]
+        """Whether there is such a column, with numbers that do more than count the rows."""
+        column = self.columns.get(name)
+        if column is None or (column.dtype.kind in "iu" and _counts_rows(column)):
+            return False
         if column.dtype.kind in "iuf":
             return bool(np.isfinite(column).any())
         texts = [entry for entry in column[:100].tolist() if not is_blank(entry)]
@@ -175,6 +183,10 @@ def _as_array(column: Any) -> np.ndarray:
     array = np.asarray(column)
     # NumPy would turn the numbers among text into text, NaN included.
     return np.array(column, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    return len(column) > 3 and bool((np.diff(column) == 1).all())
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:

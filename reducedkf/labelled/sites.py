@@ -126,8 +126,17 @@ def _column(layout: Layout, table: LongTable, name: str, column: str) -> np.ndar
 
 
 def _names_for_points(table: LongTable, points: np.ndarray) -> Sequence[str]:
-    """Latitude comes first and x comes first, unless the first column cannot be a latitude."""
+    """Latitude or x comes first, unless the table's positions fit the other way round."""
     count = points.shape[1]
-    if count == 2 and {"latitude", "longitude"} <= set(map(role_by_name, table.columns)):
-        return ("lon", "lat") if np.abs(points[:, 0]).max() > 90 else ("lat", "lon")
-    return ("x", "y", "z")[:count] if count <= 3 else [f"axis_{k}" for k in range(count)]
+    if count != 2:
+        return ("x", "y", "z")[:count] if count <= 3 else [f"axis_{k}" for k in range(count)]
+    on_globe = {"latitude", "longitude"} <= set(map(role_by_name, table.columns))
+    names = ("lat", "lon") if on_globe else ("x", "y")
+    if on_globe and np.abs(points[:, 0]).max() > 90:
+        return names[::-1]
+    layout = layout_at(points, names)
+    columns = position_columns(layout, table)
+    is_swapped = (
+        columns and locate(layout, table, columns, np.arange(table.length), False).is_swapped
+    )
+    return names[::-1] if is_swapped else names

@@ -12,6 +12,7 @@ from reducedkf.labelled.row_times import is_blank
 
 _USUAL = ("time", "datetime", "date_time", "timestamp", "valid_time", "date", "dates", "times")
 _PARTS = {"day": DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}
+_LARGEST = {"day": 31, "hour": 24, "minute": 60, "second": 61}
 
 
 def row_times(table: LongTable, name: str, near_year: int) -> tuple[Moments | None, list[str]]:
@@ -97,5 +98,14 @@ def _from_parts(table: LongTable) -> tuple[Dates, list[str]]:
 
 
 def _seconds_in(table: LongTable, parts: list[str]) -> np.ndarray:
-    lengths = (_PARTS[name] * table.numbers(name) for name in parts if name in table.columns)
-    return sum(lengths, np.zeros(table.length))
+    seconds = np.zeros(table.length)
+    for name in (name for name in parts if name in table.columns):
+        counts = table.numbers(name)
+        wrong = np.flatnonzero((counts < 0) | (counts > _LARGEST[name]))
+        if len(wrong):
+            raise ValueError(
+                f"The column {table.titles[name]!r} must hold numbers up to {_LARGEST[name]}, got "
+                f"{counts[wrong[0]]:g} in row {wrong[0]}. Join the parts into one column of dates."
+            )
+        seconds += _PARTS[name] * counts
+    return seconds

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from reducedkf.labelled.grid import Grid
-from reducedkf.labelled.labels import Coordinate, Labels
-from reducedkf.labelled.layout import Layout
+from reducedkf.labelled.sites import layout_at
 from reducedkf.plotting.canvas import pyplot
 from reducedkf.plotting.fields import plot_field
 from reducedkf.plotting.shapes import title_of
@@ -27,6 +27,7 @@ def plot_maps(
     read: np.ndarray,
     grid: Grid,
     points: np.ndarray | None,
+    point_names: Sequence[str] | None,
     name: str | None,
     title: str,
 ) -> Figure:
@@ -37,8 +38,8 @@ def plot_maps(
         len(variables), 2, figsize=size, layout="constrained", squeeze=False
     )
     for (_, layout, entries), (left, right) in zip(variables, rows, strict=True):
-        if points is not None and len(layout.dims) == 1:
-            layout = _at_points(points[entries])
+        if points is not None and len(layout.dims) == 1 and points.shape[1] == 2:
+            layout = layout_at(points[entries], point_names or ("x", "y"))
         is_read = np.isin(entries, read)
         is_read &= is_read.sum() <= _MOST_DOTS
         field, error, dots = (
@@ -58,10 +59,3 @@ def _top_layer(field: Any) -> Any:
     """The first level of a field that has more than two axes."""
     field = field.squeeze() if field.ndim > 2 else field
     return field[(0,) * (field.ndim - 2)] if field.ndim > 2 else field
-
-
-def _at_points(points: np.ndarray) -> Layout:
-    names = ("x", "y")[: points.shape[1]]
-    dims = ("x",) if len(names) == 1 else ("point",)
-    coords = {name: Coordinate(dims, points[:, k], {}) for k, name in enumerate(names)}
-    return Layout(np.ones(len(points), dtype=bool), Labels(dims, coords, None, {}, {}))
