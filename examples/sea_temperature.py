@@ -1,7 +1,7 @@
-"""Rebuild the surface temperature of the tropical ocean, 5,721 cells, from 100 sensors.
+"""Map the surface temperature of the tropical ocean, 5,721 cells, from a table of 100 stations.
 
-The temperatures are real; the sensors and their noise are simulated. Every basis and setting comes
-from the first 36 months or is fixed beforehand, and the scores come from the last 18.
+The temperatures are real; the stations and their noise are simulated. The model knows the first 36
+months alone, and is scored on the last 18.
 """
 
 import argparse
@@ -10,114 +10,119 @@ from pathlib import Path
 import iris_sample_data
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
+from benchmarks.baselines import TunedKriging
 
-from reducedkf import ReducedKalmanFilter, Subspace, fit_kernel
+from reducedkf import FieldModel, assimilate
 from reducedkf.plotting import plot_field
 
 CREDIT = "Data: Met Office OSTIA, from iris-sample-data, under the UK Open Government Licence."
-TRAINING_MONTHS, SENSORS = 36, 100
-NOISE = 0.3  # K
-MEMORY = 0.8  # the share of an anomaly that is left a month later
+MONTHS, STATIONS, NOISE = 36, 100, 0.3  # the noise is in K
 
 
-def track(subspace, H, readings):
-    """Estimates of the anomalies and their standard deviations, month by month."""
-    kf = ReducedKalmanFilter(subspace.dim, SENSORS, subspace=subspace)
-    kf.x, kf.P, kf.H = np.zeros(subspace.dim), subspace.covariance, H
-    kf.F *= MEMORY
-    kf.Q = (1 - MEMORY**2) * subspace.covariance
-    # What the basis cannot hold is noise to the filter, and extra error in its estimates.
-    kf.R = NOISE**2 + H @ subspace.outside_variance
-    means, covariances, _, _ = kf.batch_filter(readings)
-    return means, np.sqrt([P.diagonal() + subspace.outside_variance for P in covariances])
+def main(layouts, output):
+    path = Path(iris_sample_data.path) / "ostia_monthly.nc"
+    sst = xr.load_dataset(path, decode_timedelta=False).surface_temperature.rename("sst")
+    history, truth = sst[:MONTHS], sst[MONTHS:]
+    output.mkdir(parents=True, exist_ok=True)
+
+    model = FieldModel.from_history(history, noise=NOISE)
+    sites = model.place_sensors(STATIONS)
+    simulate_stations(truth, sites, seed=0).to_csv(output / "stations.csv", index=False)
+    estimate = assimilate(model, pd.read_csv(output / "stations.csv"), ahead=3)
+    estimate.to_dataset().to_netcdf(output / "sea_temperature.nc")
+
+    print(model, estimate, sep="\n", end="\n\n")
+    draw(estimate, truth, sites, output / "sea_temperature.png")
+    compare(model, history, truth, sites, layouts)
+    print(f"\nSaved stations.csv, sea_temperature.nc and sea_temperature.png in {output}\n{CREDIT}")
 
 
-def krige(covariance, H, readings):
-    """The baseline: the best linear estimate from each month's readings alone."""
-    cross = covariance @ H.T
-    gain = np.linalg.solve(H @ cross + NOISE**2 * np.eye(SENSORS), cross.T).T
-    deviations = np.sqrt(covariance.diagonal() - (gain * cross).sum(axis=1))
-    return readings @ gain.T, deviations
+def simulate_stations(truth, sites, seed):
+    """A table of time, latitude, longitude and sst: the truth at the sites, with noise."""
+    places = {name: xr.DataArray(sites[name], dims="station") for name in ("latitude", "longitude")}
+    exact = truth.reset_coords(drop=True).sel(places, method="nearest")
+    readings = exact + np.random.default_rng(seed).normal(0, NOISE, exact.shape)
+    return readings.round(3).to_dataframe().reset_index()
 
 
-def draw(truth, fields, places, path):
-    """Maps of the last month: the truth, then each estimate beside its error."""
-    figure = plt.figure(figsize=(12, 5.2), layout="constrained")
-    axes = figure.subplot_mosaic(
-        [["truth", "truth"], *([name, f"{name} error"] for name in fields)]
+def compare(model, history, truth, placed, layouts):
+    """Print the errors of the filter and of tuned kriging, on the same readings."""
+    grid = model.grid
+    states = grid.to_state(truth)
+    kriging = TunedKriging(grid.to_state(history), grid.points, NOISE, period=12)
+
+    def score(mean, std):
+        errors = mean - states
+        return np.sqrt(np.mean(errors**2)), np.mean(np.abs(errors) < 1.96 * std)
+
+    def by_filter(stations):
+        estimate = assimilate(model, stations)
+        return score(grid.to_state(estimate.mean), grid.to_state(estimate.std))
+
+    def by_kriging(stations):
+        readings = np.full(states.shape, np.nan)
+        readings[stations.time.factorize()[0], grid.sensors(stations).indices] = stations.sst
+        return score(*kriging.maps(readings, MONTHS))
+
+    at_random, at_placed = [], []
+    for seed in range(layouts):
+        points = np.random.default_rng(seed).choice(grid.points, STATIONS, replace=False)
+        at_random.append(
+            simulate_stations(truth, dict(zip(grid.dims, points.T, strict=True)), seed)
+        )
+        at_placed.append(simulate_stations(truth, placed, seed))
+
+    print(f"{f'Means of {layouts} runs':32}{'RMS error':>9}{'95% intervals cover':>22}")
+    for name, method, tables in [
+        ("Tuned kriging, random stations", by_kriging, at_random),
+        ("FieldModel, random stations", by_filter, at_random),
+        ("FieldModel, placed stations", by_filter, at_placed),
+    ]:
+        error, coverage = np.mean([method(table) for table in tables], axis=0)
+        print(f"{name:32}{error:7.3f} K{coverage:22.1%}")
+
+
+def draw(estimate, truth, sites, path):
+    """Maps of the last month, and the whole run at one place with its error bars."""
+    last = len(truth) - 1
+    mean, std, true = estimate.mean[last], estimate.std[last], truth[last]
+    figure, axes = plt.subplots(
+        5, figsize=(11, 8.5), height_ratios=[1, 1, 1, 1, 2], layout="constrained"
     )
-    panels = {"truth": (truth, f"True anomaly in {truth.time.dt.strftime('%B %Y').item()}")}
-    for name, field in fields.items():
-        panels[name] = field, f"Estimate, {name}"
-        panels[f"{name} error"] = field - truth, f"Error, {name}"
-    for key, (field, title) in panels.items():
-        sensors = places[:, ::-1] if key == "truth" else None
-        plot_field(field, sensors, ax=axes[key], label="K", cmap="RdBu_r", vmin=-3, vmax=3)
-        axes[key].set(title=title, xlabel="", ylabel="")
-    figure.supxlabel(
-        f"Degrees east and north. Dots are sensors, with simulated noise. {CREDIT}",
-        fontsize="small",
+    warmth = {"cmap": "RdYlBu_r", "vmin": 293, "vmax": 304}
+    stations = np.column_stack([sites["longitude"], sites["latitude"]])
+    maps = [
+        (f"Truth, {true.time.dt.strftime('%B %Y').item()}", true, None, warmth),
+        (f"Estimate from {STATIONS} placed stations", mean, stations, warmth),
+        ("Its error", mean - true, None, {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}),
+        ("Its error bar: half the 95% interval", 1.96 * std, None, {"vmin": 0, "vmax": 1}),
+    ]
+    for ax, (title, field, dots, style) in zip(axes, maps, strict=False):
+        plot_field(field, dots, ax=ax, label="K", **style)
+        ax.set(title=title, xlabel="", ylabel="°N", aspect="auto")
+
+    place = {"latitude": 0, "longitude": 250}
+    true, mean, std = (
+        each.sel(place, method="nearest") for each in (truth, estimate.mean, estimate.std)
     )
-    path.parent.mkdir(parents=True, exist_ok=True)
+    ax = axes[-1]
+    ax.fill_between(
+        mean.time, mean - 1.96 * std, mean + 1.96 * std, alpha=0.3, label="95% interval"
+    )
+    ax.plot(mean.time, mean, label="estimate, then forecast")
+    ax.plot(true.time, true, "k.", label="truth")
+    ax.set(title="On the equator at 110°W", ylabel="K")
+    ax.legend(loc="lower left")
+    figure.supxlabel(f"The maps run east from Greenwich. {CREDIT}", fontsize="small")
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
 
-def main(layouts, output):
-    with xr.open_dataset(
-        Path(iris_sample_data.path) / "ostia_monthly.nc", decode_timedelta=False
-    ) as dataset:
-        sst = dataset.surface_temperature.load()
-    past, future = sst[:TRAINING_MONTHS], sst[TRAINING_MONTHS:]
-
-    # PCA has the seasons in its basis. A stationary kernel cannot, so it gets what they leave.
-    seasons = past.groupby("time.month").mean()
-    pca = Subspace.from_snapshots(past, rank=20, folds=6)
-    anomalies = past.groupby("time.month") - seasons
-    fit = fit_kernel(anomalies, kernel="matern12", sphere=True, scale=True)
-    # Those anomalies fall short, since each helped to make its month's mean. New ones exceed it.
-    years = TRAINING_MONTHS // 12
-    covariance = fit * ((years + 1) / (years - 1))
-    kernel = Subspace.from_covariance(covariance, rank=50)
-
-    grid = pca.grid
-    truth = grid.to_state(future)
-    climate = grid.to_state(seasons.sel(month=future.time.dt.month))
-    methods = {
-        "PCA basis, r = 20": (track, pca, pca.mean),
-        "kernel basis, r = 50": (track, kernel, climate),
-        "kriging": (krige, covariance, climate),
-    }
-    scores: dict[str, list[list[float]]] = {name: [] for name in methods}
-    maps = {}
-    for rng in map(np.random.default_rng, range(layouts)):
-        places = grid.points[rng.choice(grid.dim, SENSORS, replace=False)]
-        H = grid.sensors(latitude=places[:, 0], longitude=places[:, 1])
-        readings = truth @ H.T + NOISE * rng.standard_normal((len(truth), SENSORS))
-        for name, (estimator, prior, base) in methods.items():
-            means, deviations = estimator(prior, H, readings - base @ H.T)
-            errors = base + means - truth
-            scores[name].append(
-                [np.sqrt(np.mean(errors**2)), np.mean(abs(errors) < 1.96 * deviations)]
-            )
-            maps[name] = grid.to_field((base + means - climate)[-1])
-
-    print(f"{grid.dim:,} sea cells, {len(truth)} test months, mean of {layouts} sensor layouts.")
-    print(f"The {SENSORS} sensors read real temperatures, with simulated noise of {NOISE} K.\n")
-    print(f"{'':22}{'RMS error':>10}{'95% intervals cover':>22}")
-    print(f"{'monthly climatology':22}{np.sqrt(np.mean((climate - truth) ** 2)):8.3f} K")
-    for name, values in scores.items():
-        error, coverage = np.mean(values, axis=0)
-        print(f"{name:22}{error:8.3f} K{coverage:22.1%}")
-    last = grid.to_field((truth - climate)[-1]).assign_coords(time=future.time.values[-1])
-    draw(last, maps, places, output / "sea_temperature.png")
-    print(f"\nSaved {output / 'sea_temperature.png'}\n{CREDIT}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--layouts", type=int, default=20, help="random sensor layouts to average")
+    parser.add_argument("--layouts", type=int, default=10, help="random sensor layouts to average")
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     main(arguments.layouts, arguments.output)

@@ -4,27 +4,29 @@ The score is the likelihood of small random sets of cells, with the sensors' noi
 cost does not grow with the number of cells.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from reducedkf.learning.blend import Blend, Space, Time
 from reducedkf.learning.cycle import Cycles, waves
-from reducedkf.learning.history import Cells, History, lagged_products
-from reducedkf.linalg.factor import invert_lower, log_determinant
+from reducedkf.learning.history import LAGS, Cells, History, lagged_products
+from reducedkf.learning.likelihood import HeldOut, HeldOutInThrees
 from reducedkf.subspace.siting import NOMINAL_NOISE
 
 _HARMONICS = (1, 2, 3, 4, 6)
 _SETS_PER_BLOCK, _CELLS_PER_SET = 2, 80
-# Each pattern of gaps costs a factorisation, so a set is scored on this many at most.
-_MOST_PATTERNS = 16
-# The part of a set that is read at each of three steps. What is left must come from the others.
-_SEEN_AT_A_STEP = 5 / 8
 # Bounds on the noise, as parts of the spread. Outside them the score says little of the blend.
 _NOISE_RANGE = (0.02, 0.5)
 _PRIOR_SPREAD, _FARTHEST = 2.0, 7.0
 _ROUNDS, _ROUNDS_AGAIN, _DIFFERENCE = 25, 8, 1e-6
+# The score is divided so that this many values count as one, which suits the search's first step.
+_VALUES_PER_UNIT = 10
+
+
+Scores = Sequence[HeldOut] | Sequence[HeldOutInThrees]
 
 
 class Settings(NamedTuple):
@@ -32,39 +34,6 @@ class Settings(NamedTuple):
 
     space: np.ndarray
     time: np.ndarray
-
-
-class HeldOut:
-    """Minus the log-likelihood of (n, m) `rows` with gaps, read with these (m,) noise variances.
-
-    The noise is averaged over and not drawn, so nothing here is random.
-    """
-
-    def __init__(self, rows: np.ndarray, noise: np.ndarray) -> None:
-        self._noise, self._groups = np.diag(noise), []
-        self.counts = np.zeros(len(noise))
-        present = ~np.isnan(rows)
-        present, rows = present[present.any(axis=1)], rows[present.any(axis=1)]
-        spaced = present[:: -(-len(rows) // _MOST_PATTERNS) or 1]
-        for pattern in {each.tobytes(): each for each in spaced}.values():
-            alike, block = (
-                rows[(present == pattern).all(axis=1)][:, pattern],
-                np.ix_(pattern, pattern),
-            )
-            scatter = alike.T @ alike + len(alike) * self._noise[block]
-            self._groups.append((... if pattern.all() else block, len(alike), scatter))
-            self.counts += len(alike) * pattern
-
-    def __call__(self, covariance: np.ndarray) -> tuple[float, np.ndarray]:
-        """The score under this covariance of the field, and its gradient in that."""
-        total, value, slope = covariance + self._noise, 0.0, np.zeros(covariance.shape)
-        for block, count, scatter in self._groups:
-            root = np.linalg.cholesky(total[block])
-            whitener = invert_lower(root)
-            inverse = whitener.T @ whitener
-            value += (count * log_determinant(root) + np.vdot(inverse, scatter)) / 2
-            slope[block] += (count * inverse - inverse @ scatter @ inverse) / 2
-        return value, slope
 
 
 class Trials:
@@ -82,14 +51,22 @@ class Trials:
         self._cells = Cells(*map(np.stack, zip(*sets, strict=True)))
         self._blend = Blend(history, self._cells, self._cells)
         self._noise = (noise / history.spreads)[self._cells.variables] ** 2
-        self._scores = list(map(HeldOut, self._values, self._noise))
-        self._axes = len(history.places.periods)
+        rng = np.random.default_rng(0)
+        self._in_space = list(map(HeldOut, self._values, self._noise))
+        self._in_time = [
+            HeldOutInThrees(self._in_threes(k), each, rng) for k, each in enumerate(self._noise)
+        ]
+        axes = len(history.places.periods)
+        self._guess = Settings(
+            Space.first_guess(axes), Time.first_guess(axes, self._correlation_in_time())
+        )
 
     def first_score(self) -> float:
-        """The score of the untuned blend at its best size, in the data's own units."""
-        blends = self._blend.now(Space.of(Space.first_guess(self._axes)))
-        value = min(self._space_score(size * blends)[0] for size in (2 / 3, 1.0, 3 / 2))
-        counts = np.array([score.counts for score in self._scores])
+        """The untuned blend's score in space and time, at its best size and in the data's units."""
+        space = Space.of(self._guess.space)
+        blends = self._by_lag(space, self._blend.now(space), self._guess.time)
+        value = min(_summed(self._in_time, size * blends)[0] for size in (2 / 3, 1.0, 3 / 2))
+        counts = np.array([score.counts for score in self._in_time])
         return value + np.vdot(counts, np.log(self._history.units(self._cells.entries)))
 
     def best_space(self, start: np.ndarray | None) -> np.ndarray:
@@ -98,45 +75,17 @@ class Trials:
         def blends(free: np.ndarray) -> np.ndarray:
             return self._blend.now(Space.of(free))
 
-        count = sum(score.counts.sum() for score in self._scores)
-        return _minimise(
-            blends, self._space_score, Space.first_guess(self._axes), start, count / 10
-        )
+        return _minimise(blends, self._in_space, self._guess.space, start, _VALUES_PER_UNIT)
 
     def best_time(self, space: Space, start: np.ndarray | None) -> np.ndarray:
-        """The same for `Time`, from three steps in a row with different cells read at each."""
-        now, rng = self._blend.now(space), np.random.default_rng(0)
-        size = now.shape[-1]
-        seen = int(np.ceil(_SEEN_AT_A_STEP * size))
-        picks = [
-            np.concatenate([k * size + rng.permutation(size)[:seen] for k in range(3)]) for _ in now
-        ]
-        scores = [
-            HeldOut(self._in_threes(k)[:, pick], self._noise[k, pick % size])
-            for k, pick in enumerate(picks)
-        ]
+        """Those of the `Time` that does, with this blend in space."""
+        blends = partial(self._by_lag, space, self._blend.now(space))
+        return _minimise(blends, self._in_time, self._guess.time, start, LAGS * _VALUES_PER_UNIT)
 
-        def blends(free: np.ndarray) -> np.ndarray:
-            return np.array([self._blend.lagged(space, Time.of(free), lag) for lag in (1, 2)])
-
-        def score(lagged: np.ndarray) -> tuple[float, np.ndarray]:
-            total, slopes = 0.0, np.empty(lagged.shape)
-            for k, (c0, c1, c2) in enumerate(zip(now, *lagged, strict=True)):
-                joint = np.block([[c0, c1, c2], [c1.T, c0, c1], [c2.T, c1.T, c0]])
-                picked, slope = np.ix_(picks[k], picks[k]), np.zeros(joint.shape)
-                value, slope[picked] = scores[k](joint[picked])
-                parts = slope.reshape(3, size, 3, size).swapaxes(1, 2)
-                slopes[:, k] = 2 * (parts[0, 1] + parts[1, 2]), 2 * parts[0, 2]
-                total += value
-            return total, slopes
-
-        count = sum(each.counts.sum() for each in scores)
-        centre = Time.first_guess(self._axes, self._correlation_in_time())
-        return _minimise(blends, score, centre, start, count / 30)
-
-    def _space_score(self, blends: np.ndarray) -> tuple[float, np.ndarray]:
-        found = [score(blend) for score, blend in zip(self._scores, blends, strict=True)]
-        return sum(value for value, _ in found), np.array([slope for _, slope in found])
+    def _by_lag(self, space: Space, now: np.ndarray, free_time: np.ndarray) -> np.ndarray:
+        """Each set's covariances at lags 0, 1 and 2."""
+        time = Time.of(free_time)
+        return np.stack([now, *(self._blend.lagged(space, time, lag) for lag in (1, 2))], axis=1)
 
     def _in_threes(self, k: int) -> np.ndarray:
         """A set's held-out values at t, t - 1 and t - 2 side by side, or failing that two."""
@@ -182,19 +131,29 @@ def tune_blend(history: History, noise: np.ndarray | None, start: Settings | Non
     return Settings(space, trials.best_time(Space.of(space), None if start is None else start.time))
 
 
+def _summed(scores: Scores, matrices: np.ndarray) -> tuple[float, np.ndarray]:
+    """The score of all the sets, and its gradient in the matrices of each."""
+    values, slopes = zip(
+        *(score(own) for score, own in zip(scores, matrices, strict=True)), strict=True
+    )
+    return sum(values), np.array(slopes)
+
+
 def _minimise(
     matrices: Callable[[np.ndarray], np.ndarray],
-    score: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    scores: Scores,
     centre: np.ndarray,
     start: np.ndarray | None,
-    scale: float,
+    values_per_unit: int,
 ) -> np.ndarray:
-    """Minimise score(matrices(free)) plus a weak normal prior. `scale` is the score's curvature."""
+    """The free numbers whose `matrices` score best, under a weak normal prior about `centre`."""
     from scipy.optimize import minimize  # late, to keep `import reducedkf` quick
+
+    scale = sum(score.counts.sum() for score in scores) / values_per_unit
 
     def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
         base = matrices(free)
-        value, slope = score(base)
+        value, slope = _summed(scores, base)
         # The score's gradient is exact. Only the matrices, which are cheap, are differenced.
         nudged = free + _DIFFERENCE * np.eye(len(free))
         gradient = (
