@@ -116,9 +116,18 @@ def assimilate(
     intake.leave_out(places[run.outliers], Reason.OUTLIER)
     _warn_of_outliers(len(run.outliers), len(places))
     times = times_of_run(timeline, intake, first, read + ahead)
-    estimated = bool((np.isnan(given) & ~np.isnan(levels)).any())
-    notes = timeline.clock, times, read, bool(smooth), levels, estimated
-    return Estimate(Outcome(run, intake.left_out(), intake.tally(), *notes))
+    outcome = Outcome(
+        run,
+        timeline.clock,
+        times,
+        read,
+        left_out=intake.left_out(),
+        tally=intake.tally(),
+        noise=levels,
+        is_estimated=bool((np.isnan(given) & ~np.isnan(levels)).any()),
+        is_smoothed=bool(smooth),
+    )
+    return Estimate(outcome)
 
 
 def _warn_of_outliers(outliers: int, readings: int) -> None:
@@ -169,16 +178,16 @@ def _read_by_coordinates(
     readings: Any, source: Source, snap: bool | float, is_dated: bool, mismatch: ValueError
 ) -> Intake:
     """xarray's data as a long table, in which NaN is a gap and no reading."""
-    dataset = (
-        readings if is_dataset(readings) else readings.to_dataset(name=readings.name or "value")
-    )
+    if is_data_array(readings):
+        readings = readings.to_dataset(name=readings.name or "value")
     try:
-        intake = read_table(dataset.to_dataframe(), source, snap, is_dated)
+        intake = read_table(readings.to_dataframe(), source, snap, is_dated)
     except ValueError as error:
         raise ValueError(
             f"readings fit neither as fields nor as a table. {mismatch} {error}"
         ) from None
-    return intake.without(Reason.EMPTY)
+    intake.reasons[intake.reasons == Reason.EMPTY] = Reason.GAP
+    return intake
 
 
 def _is_xarray(value: object) -> bool:
@@ -189,5 +198,5 @@ def _require_usable(intake: Intake) -> None:
     """Refuse readings that are all lost. Fields with none give the source's own forecast."""
     if not intake.row_count:
         raise ValueError("readings must have at least one step, got none.")
-    if len(intake.reasons) and not len(intake.usable):
+    if len(intake.listed) and not len(intake.usable):
         raise ValueError(f"No reading can be used: {intake.tally()}. {intake.hint}".strip())

@@ -26,14 +26,14 @@ class Outcome:
     """A finished run, and what is known of its readings."""
 
     run: Run
-    left_out: Any
-    tally: str  # of the readings, used and not
     clock: Clock
     times: np.ndarray
     read: int  # the steps before the forecasts
-    smoothed: bool
+    left_out: Any
+    tally: str  # of the readings, used and not
     noise: np.ndarray  # for each variable, or NaN
-    estimated: bool
+    is_estimated: bool
+    is_smoothed: bool
 
 
 class Estimate:
@@ -86,9 +86,9 @@ class Estimate:
         """The sensors' standard deviation."""
         pairs = zip(self._outcome.run.source.grid._variables, self._outcome.noise, strict=True)
         levels = {str(each.name): float(level) for each, level in pairs if not np.isnan(level)}
-        return (
-            (levels or None) if len(self._outcome.noise) > 1 else next(iter(levels.values()), None)
-        )
+        if not levels:
+            return None
+        return levels if len(self._outcome.noise) > 1 else levels.popitem()[1]
 
     def to_dataset(self) -> Dataset:
         """The maps, ready for ``to_netcdf``. This needs xarray.
@@ -124,7 +124,7 @@ class Estimate:
         run = outcome.run
         used = run.steps[k].used
         cells = np.arange(0) if used is None else used.cells
-        title = f"{shown_time(outcome.times[k])}{', forecast' * (k >= outcome.read)}"
+        title = shown_time(outcome.times[k]) + (", forecast" if k >= outcome.read else "")
         places = run.source.grid, run.source.points, run.source.point_names
         return plot_maps(run.mean(k), run.std(k), cells, *places, variable, title)
 
@@ -142,20 +142,27 @@ class Estimate:
         return Estimate(self._outcome, self._range()[steps])
 
     def __repr__(self) -> str:
-        outcome, steps, times = self._outcome, self._range(), self.times
-        grid = outcome.run.source.grid
-        names = ", ".join(grid.variables)
-        ahead = sum(k >= outcome.read for k in steps)
-        span = " to ".join(dict.fromkeys(map(shown_time, [*times[:1], *times[-1:]])))
-        length = f" of {outcome.clock}" if len(steps) > 1 and str(outcome.clock) != "1" else ""
-        lines = [
-            f"Estimate of {names or 'a field'} in {grid.dim:,} cells, "
-            + ("smoothed" if outcome.smoothed else "filtered"),
-            f"steps:    {len(steps):,}{length}, {span}" + f" ({ahead} forecast)" * bool(ahead),
-            f"readings: {outcome.tally}",
-            f"noise:    {self._noise_in_words()}",
-        ]
-        return "\n  ".join(lines)
+        outcome, grid = self._outcome, self._outcome.run.source.grid
+        subject = ", ".join(grid.variables) or "a field"
+        method = "smoothed" if outcome.is_smoothed else "filtered"
+        return (
+            f"Estimate of {subject} in {grid.dim:,} cells, {method}\n"
+            f"  steps:    {self._steps_in_words()}\n"
+            f"  readings: {outcome.tally}\n"
+            f"  noise:    {self._noise_in_words()}"
+        )
+
+    def _steps_in_words(self) -> str:
+        times, length = self.times, str(self._outcome.clock)
+        words = f"{len(times):,}"
+        if len(times) > 1 and length != "1":
+            words += f" of {length}"
+        if len(times):
+            words += f", {shown_time(times[0])}"
+        if len(times) > 1:
+            words += f" to {shown_time(times[-1])}"
+        ahead = sum(k >= self._outcome.read for k in self._range())
+        return f"{words} ({ahead} forecast)" if ahead else words
 
     def _noise_in_words(self) -> str:
         noise = self.noise
@@ -163,7 +170,7 @@ class Estimate:
             return "each reading's own"
         levels = noise.items() if isinstance(noise, dict) else [("", noise)]
         words = ", ".join(f"{name} {level:.3g}".strip() for name, level in levels)
-        return words + ", estimated from the readings" * self._outcome.estimated
+        return f"{words}, estimated from the readings" if self._outcome.is_estimated else words
 
     def _range(self) -> range:
         steps = self._steps

@@ -43,8 +43,7 @@ def read_fields(fields: Any, grid: Grid, near_year: int) -> Intake:
         shown = _when(times, rows[places]) | _where(grid, kinds[places], spots[places])
         return table_of(shown | {"value": values[places]}, reasons)
 
-    no_noise, reasons = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=np.int8)
-    intake = Intake(times, count, rows, cells, values, no_noise, reasons, describe, units, True)
+    intake = Intake(times, count, rows, cells, values, describe, units, are_fields=True)
     if times is not None:
         intake.leave_out(~is_known(times)[rows], Reason.NO_TIME)
     intake.leave_out(is_fill, Reason.FILL_VALUE)
@@ -80,6 +79,9 @@ def _by_layout(fields: Any, grid: Grid) -> dict[int, Any]:
 
 def _all_cells(array: Any, layout: Layout) -> np.ndarray:
     """A row for each field, with its masked cells too. States will do in place of fields."""
+    if isinstance(array, list | tuple) and any(field is None for field in array):
+        shape = next((np.shape(field) for field in array if field is not None), layout.shape)
+        array = [np.full(shape, np.nan) if field is None else field for field in array]
     if not is_data_array(array):
         array = with_gaps(array, "readings")
         is_field = layout.shape in (array.shape, array.shape[1:])

@@ -7,11 +7,18 @@ import numpy as np
 
 from reducedkf.assimilation.intake import Intake, Reason, table_of
 from reducedkf.assimilation.source import Source
+from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.containers import is_pandas, is_polars_frame
 from reducedkf.labelled.dates import Moments, is_known
 from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.long_tables import LongTable, tidied
-from reducedkf.labelled.sites import locate, named_layout, position_columns, station_coordinate
+from reducedkf.labelled.sites import (
+    Sites,
+    locate,
+    named_layout,
+    position_columns,
+    station_coordinate,
+)
 from reducedkf.labelled.table_times import require_readable, row_times
 from reducedkf.warn import warn
 
@@ -20,47 +27,65 @@ _SWAPPED = "The two coordinates seem to be swapped: the readings fit the grid th
 
 def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -> Intake:
     """The readings in a table. Unless it `is_dated` by other means, it needs a column of times."""
-    table, variables, clock = LongTable(frame), source.grid._variables, source.clock
-    times, time_columns = row_times(table, *((clock.name, clock.year) if clock else ("time", 2000)))
+    table, variables = LongTable(frame), source.grid._variables
+    clock = source.clock or Clock.counting(0)
+    times, time_columns = row_times(table, clock.name, clock.year)
     if times is None and not is_dated:
         fix = "Name it 'time'. For the readings of a single step, give its time as start=."
         raise table.lacking("a column of times", fix)
     layouts = [_layout_for(variable, table, source) for variable in variables]
-    places = [position_columns(layout, table) for layout in layouts]
-    if not any(each is not None for each in places):
+    positions = [position_columns(layout, table) for layout in layouts]
+    if all(each is None for each in positions):
         return _by_station(table, layouts, source, times, time_columns)
-    taken = [*time_columns, *(name for each in places if each for name in each.values())]
+
+    taken = [*time_columns, *(name for each in positions if each for name in each.values())]
     rows, kinds, names = _value_cells(table, variables, taken)
-    values, noise = np.empty(len(rows)), np.full(len(rows), np.nan)
-    distinct = sorted(set(names.tolist()))
-    for name in distinct:
-        own = names == name
-        values[own] = table.numbers(name)[rows[own]]
-        if column := table.noise_column(name, is_only=len(distinct) == 1):
-            noise[own] = table.numbers(column)[rows[own]]
-    describe = partial(_rows_with_reasons, frame, table, rows, names if len(distinct) > 1 else None)
-    nowhere, reasons = np.full(len(rows), -1), np.zeros(len(rows), dtype=np.int8)
-    intake = Intake(times, table.length, rows, nowhere, values, noise, reasons, describe)
+    is_wide = bool((names != names[0]).any())
+    describe = partial(_rows_with_reasons, frame, table, rows, names if is_wide else None)
+    values, noise = _values_and_noise(table, rows, names, is_wide)
+    intake = Intake(times, table.length, rows, np.full(len(rows), -1), values, describe)
+    intake.noise = noise
     _mark_blanks(intake, table, time_columns)
-    intake.leave_out(kinds < 0, Reason.OTHER_VARIABLE)
-    intake.hint = f"The variables are {[each.name for each in variables]}." * bool(kinds.min() < 0)
-    for k, (variable, layout, columns) in enumerate(zip(variables, layouts, places, strict=True)):
+    if (kinds < 0).any():
+        intake.leave_out(kinds < 0, Reason.OTHER_VARIABLE)
+        intake.hint = f"The variables are {[each.name for each in variables]}."
+
+    for k, (variable, layout, columns) in enumerate(
+        zip(variables, layouts, positions, strict=True)
+    ):
         own = np.flatnonzero((kinds == k) & (intake.reasons == Reason.USED))
         if not len(own):
             continue
         if columns is None:
             raise _no_positions(table, layout)
-        sites = locate(layout, table, columns, rows[own], snap)
-        intake.cells[own] = np.where(sites.cells < 0, -1, variable.entries[sites.cells])
-        intake.leave_out(own[~sites.has_position], Reason.NO_POSITION)
-        intake.leave_out(own[sites.cells < 0], Reason.FAR_OFF)
-        if sites.problem:
-            intake.hint = _SWAPPED if sites.is_swapped else f"One station {sites.problem}"
-        if sites.is_swapped and (sites.cells >= 0).any():
-            warn(f"Most readings lie far from the valid cells, and are left out. {_SWAPPED}")
+        _place(intake, own, variable, locate(layout, table, columns, rows[own], snap))
         if units := table.declared_units(names[own[0]]):
             intake.units[variable.name] = units
     return intake
+
+
+def _place(intake: Intake, own: np.ndarray, variable: Variable, sites: Sites) -> None:
+    """Give one variable's readings their cells, or the reason why they have none."""
+    intake.cells[own] = np.where(sites.cells < 0, -1, variable.entries[sites.cells])
+    intake.leave_out(own[~sites.has_position], Reason.NO_POSITION)
+    intake.leave_out(own[sites.cells < 0], Reason.FAR_OFF)
+    if sites.problem:
+        intake.hint = _SWAPPED if sites.is_swapped else f"One station {sites.problem}"
+    if sites.is_swapped and (sites.cells >= 0).any():
+        warn(f"Most readings lie far from the valid cells, and are left out. {_SWAPPED}")
+
+
+def _values_and_noise(
+    table: LongTable, rows: np.ndarray, names: np.ndarray, is_wide: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the readings in these rows and columns. The noise is NaN if none is given."""
+    values, noise = np.full((2, len(rows)), np.nan)
+    for name in set(names.tolist()):
+        own = names == name
+        values[own] = table.numbers(name)[rows[own]]
+        if column := table.noise_column(name, is_only=not is_wide):
+            noise[own] = table.numbers(column)[rows[own]]
+    return values, noise
 
 
 def _layout_for(variable: Variable, table: LongTable, source: Source) -> Layout:
@@ -130,8 +155,7 @@ def _by_station(
         shown = {table.titles[name]: table.columns[name][rows[places]] for name in time_columns}
         return table_of(shown | {"station": stations[places], "value": values[places]}, reasons)
 
-    no_noise, reasons = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=np.int8)
-    intake = Intake(times, table.length, rows, cells, values, no_noise, reasons, describe)
+    intake = Intake(times, table.length, rows, cells, values, describe)
     _mark_blanks(intake, table, time_columns)
     intake.leave_out(cells < 0, Reason.FAR_OFF)
     return intake

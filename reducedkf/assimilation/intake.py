@@ -1,7 +1,7 @@
 """Everything that the user gave, reading by reading, with the reason why any is left out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -22,6 +22,7 @@ class Reason(IntEnum):
     FAR_OFF = 5
     FILL_VALUE = 6
     OUTLIER = 7
+    GAP = 8  # no reading at all, so it is neither listed nor counted
 
 
 WORDING = {
@@ -44,8 +45,6 @@ class Intake:
     rows: np.ndarray
     cells: np.ndarray  # entries of the state, or -1
     values: np.ndarray
-    noise: np.ndarray  # NaN where a reading has none of its own
-    reasons: np.ndarray
     # From some readings' places and their reasons in words, to a table that shows them.
     describe: Callable[[np.ndarray, list[str]], Any]
     # The units that the readings declare, by variable.
@@ -54,10 +53,19 @@ class Intake:
     # The likely cause, should no reading be usable.
     hint: str = ""
 
+    def __post_init__(self) -> None:
+        self.noise = np.full(len(self.rows), np.nan)  # NaN where a reading has none of its own
+        self.reasons = np.zeros(len(self.rows), dtype=np.int8)
+
     @property
     def usable(self) -> np.ndarray:
         """The places of the readings that have not been left out."""
         return np.flatnonzero(self.reasons == Reason.USED)
+
+    @property
+    def listed(self) -> np.ndarray:
+        """The places of the readings that have been left out."""
+        return np.flatnonzero(np.isin(self.reasons, list(WORDING)))
 
     def in_order(self, row_steps: np.ndarray) -> tuple[np.ndarray, Readings]:
         """The usable readings by step, and their places here, given the step of each row."""
@@ -68,22 +76,13 @@ class Intake:
         columns = self.cells[places], self.values[places], self.noise[places]
         return places, Readings(steps[order], *columns)
 
-    def without(self, reason: Reason) -> "Intake":
-        """The intake with no trace of the readings that were left out for this reason."""
-        kept = np.flatnonzero(self.reasons != reason)
-        names = ("rows", "cells", "values", "noise", "reasons")
-        columns: dict[str, Any] = {name: getattr(self, name)[kept] for name in names}
-        return replace(
-            self, describe=lambda places, why: self.describe(kept[places], why), **columns
-        )
-
     def leave_out(self, chosen: np.ndarray, reason: Reason) -> None:
         """Give a reason to those of the `chosen` readings that have none yet."""
         self.reasons[chosen] = np.where(self.reasons[chosen], self.reasons[chosen], reason)
 
     def left_out(self) -> Any:
         """A table with a row for each reading that is not used."""
-        places = np.flatnonzero(self.reasons)
+        places = self.listed
         places = places[np.argsort(self.rows[places], kind="stable")]
         return self.describe(places, [WORDING[code] for code in self.reasons[places].tolist()])
 
@@ -91,7 +90,7 @@ class Intake:
         """How many readings are used, and how many are left out for each reason."""
         counts = np.bincount(self.reasons, minlength=len(Reason))
         causes = [f"{words}: {counts[key]:,}" for key, words in WORDING.items() if counts[key]]
-        totals = f"{counts[Reason.USED]:,} used, {np.count_nonzero(self.reasons):,} left out"
+        totals = f"{counts[Reason.USED]:,} used, {len(self.listed):,} left out"
         return f"{totals} ({', '.join(causes)})" if causes else totals
 
 

@@ -1,6 +1,5 @@
 """The steps that a run covers, and the step of each row of readings."""
 
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -41,18 +40,11 @@ def timeline_of(intake: Intake, source: Source, start: Any, step: Any, ahead: in
     clock, times = source.clock, intake.times
     if times is not None and start is not None:
         raise ValueError("start is for readings that have no times, got some that have. Omit it.")
-    is_timeless = clock is None or (isinstance(clock, NumberClock) and clock.form == "count")
-    if step is not None and not is_timeless:
+    if step is not None and not _is_timeless(clock):
         raise ValueError(f"step must be left out, since the history has set it to {clock}.")
     if times is None:
         return _undated(intake, source, start, step, ahead)
-    if clock is not None and (not is_timeless or (step is None and _are_whole(times))):
-        timeline = Timeline(clock, clock.steps(times))
-    else:
-        own = _clock_of_readings(times, step)
-        if own.length == 1 and ahead and step is None and not _are_whole(times):
-            raise ValueError(f"The readings have a single time, and {_UNKNOWN_STEP}")
-        timeline = Timeline(own, own.steps(times), clock.length if clock else 0)
+    timeline = _dated(times, source, step, goes_on=bool(ahead))
     _require_one_period(timeline)
     return timeline
 
@@ -70,6 +62,21 @@ def times_of_run(timeline: Timeline, intake: Intake, first: int, count: int) -> 
     return times
 
 
+def _is_timeless(clock: Clock | None) -> bool:
+    return clock is None or (isinstance(clock, NumberClock) and clock.form == "count")
+
+
+def _dated(times: Moments, source: Source, step: Any, goes_on: bool) -> Timeline:
+    """The steps of these times, in a run that perhaps `goes_on` past the last of them."""
+    clock, count_steps = source.clock, step is None and _are_whole(times)
+    if clock is not None and (count_steps or not _is_timeless(clock)):
+        return Timeline(clock, clock.steps(times))
+    own = _clock_of_readings(times, step)
+    if own.length == 1 and goes_on and step is None and not count_steps:
+        raise ValueError(f"The readings have a single time, and {_UNKNOWN_STEP}")
+    return Timeline(own, own.steps(times), clock.length if clock else 0)
+
+
 def _undated(intake: Intake, source: Source, start: Any, step: Any, ahead: int) -> Timeline:
     """Fields follow one another, and a table is one step. They start after the history."""
     clock = source.clock or Clock.counting(0)
@@ -79,8 +86,7 @@ def _undated(intake: Intake, source: Source, start: Any, step: Any, ahead: int) 
     moment = read_times([start], clock.year)
     if not is_known(moment).all():
         raise ValueError(f"start must be a date or a number, got {start!r}.")
-    dated = replace(intake, times=moment)
-    timeline = timeline_of(dated, source, None, step, ahead + int(counted[-1]))
+    timeline = _dated(moment, source, step, goes_on=bool(ahead or counted[-1]))
     return timeline._replace(steps=timeline.steps[0] + counted)
 
 

@@ -13,6 +13,7 @@ from reducedkf.labelled.dates import (
     DAY,
     Dates,
     Moments,
+    are_monthly,
     as_array,
     dates_in_figures,
     first_days,
@@ -62,7 +63,7 @@ class Clock(Versioned, ABC):
             spacing = float(spacing / np.timedelta64(1, "M" if in_months else "s"))
         if not isinstance(moments, Dates):
             clock = NumberClock.fitted(moments, name, spacing)
-        elif in_months or (step is None and _are_monthly(moments)):
+        elif in_months or (step is None and are_monthly(moments)):
             clock = MonthClock.fitted(moments, name, spacing)
         else:
             clock = DateClock.fitted(moments, name, spacing)
@@ -279,19 +280,6 @@ class MonthClock(_CalendarClock):
 
     def _is_centred(self) -> bool:
         return (self.first_month + self.origin) % self.spacing >= self.spacing / 2
-
-
-def _are_monthly(dates: Dates) -> bool:
-    """Whether the dates have about the same place in their months, and no fixed step suits them."""
-    count = len(np.unique(dates.months))
-    if count < 2:
-        return bool(dates.span)
-    steps = np.diff(np.unique(DAY * first_days(dates.months, dates.calendar) + dates.seconds))
-    days_apart = np.ptp(dates.seconds) / DAY
-    if days_apart and len(steps) > 2 and np.ptp(steps) == 0:  # such as 30 days, or four weeks
-        return False
-    has_own_month = len(steps) + 1 == count
-    return bool(days_apart <= 15 if has_own_month else days_apart <= 5 and count > 2)
 
 
 def _as_numbers(times: np.ndarray) -> np.ndarray:

@@ -90,6 +90,19 @@ def month_lengths(months: np.ndarray, calendar: str | None) -> np.ndarray:
     return DAY * (first_days(months + 1, calendar) - first_days(months, calendar))
 
 
+def are_monthly(dates: Dates) -> bool:
+    """Whether the dates have about the same place in their months, and no fixed step suits them."""
+    count = len(np.unique(dates.months))
+    if count < 2:
+        return bool(dates.span)
+    steps = np.diff(np.unique(DAY * first_days(dates.months, dates.calendar) + dates.seconds))
+    days_apart = np.ptp(dates.seconds) / DAY
+    if days_apart and len(steps) > 2 and np.ptp(steps) == 0:  # such as 30 days, or four weeks
+        return False
+    has_own_month = len(steps) + 1 == count
+    return bool(days_apart <= 15 if has_own_month else days_apart <= 5 and count > 2)
+
+
 def as_array(dates: Dates) -> np.ndarray:
     """NumPy's or cftime's dates. The seconds may run past the end of their month."""
     months = dates.months.astype(int)

@@ -18,10 +18,11 @@ _VALUES = ["values", "val", "reading", "readings", "obs", "observation", "observ
 _VALUES += ["observed", "obs_value", "measurement", "measured", "result", "data"]
 _VARIABLES = ("variable", "var", "variable_name", "parameter", "param", "quantity", "element")
 _NOISES = ("noise", "noise_std", "std", "stdev", "stddev", "std_dev", "sd", "sigma", "uncertainty")
+_ERRORS = ("error", "err", "obs_error", "std_error", "standard_error")
 _UNITS = ("units", "unit")
 # Columns of numbers with one of these words in their name say something about a reading.
 _ASIDES = re.compile(
-    r"\b(id|no|nr|number|index|unnamed|station|sensor|site|buoy|wmo|code|flag|qc|quality|count"
+    r"\b(id|no|nr|number|index|entry|unnamed|station|sensor|site|buoy|wmo|code|flag|qc|quality|count"
     r"|elevation|elev|altitude|alt|height|depth|battery|error|err)\b|^$"
 )
 _IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
@@ -53,12 +54,14 @@ class LongTable:
         self._order = list(given)
         # pandas makes an index of the entries that a short first line leaves without a name.
         self._row_labels = list(table.index[:_HEADER_ROWS]) if is_pandas(table) else []
-        lengths = {column.shape for column in self.columns.values()}
+        # A single value in a dict serves all rows.
+        lengths = {column.shape for column in self.columns.values()} - {()} or {(1,)}
         if len(lengths) != 1 or len(next(iter(lengths))) != 1:
             raise ValueError(
                 f"readings must have columns of one length, got the shapes {sorted(lengths)}."
             )
         (self.length,) = lengths.pop()
+        self.columns = {key: np.broadcast_to(c, self.length) for key, c in self.columns.items()}
         if not self.length:
             raise ValueError("readings must have at least one row, got none.")
         self._require_aligned(table)
@@ -108,7 +111,9 @@ class LongTable:
     def noise_column(self, value: str, is_only: bool) -> str | None:
         """The standard deviations that go with a column of values, which may be the only one."""
         own = [f"{value}_{ending}" for ending in (*_NOISES, "error", "err")]
-        return self.first_of([*own, *_NOISES] if is_only else own)
+        # A column called "error" that holds whole numbers or text is a flag.
+        errors = [name for name in _ERRORS if _has_fractions(self.columns.get(name))]
+        return self.first_of([*own, *_NOISES, *errors] if is_only else own)
 
     def declared_units(self, value: str) -> str | None:
         """The units in the name of a column of values, or in a column that has just one entry."""
@@ -183,6 +188,10 @@ def _as_array(column: Any) -> np.ndarray:
     array = np.asarray(column)
     # NumPy would turn the numbers among text into text, NaN included.
     return np.array(column, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _has_fractions(column: np.ndarray | None) -> bool:
+    return column is not None and column.dtype.kind == "f" and bool((column > column // 1).any())
 
 
 def _counts_rows(column: np.ndarray) -> bool:

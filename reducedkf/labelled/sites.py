@@ -57,6 +57,9 @@ def layout_at(points: np.ndarray, names: Sequence[str]) -> Layout:
 def position_columns(layout: Layout, table: LongTable) -> dict[str, str] | None:
     """For each coordinate that places the rows, its column. None if the table lacks one."""
     columns = {name: name for name in table.columns}
+    for axis, name in (("x", "easting"), ("y", "northing")):
+        if axis in layout.coords and axis not in columns and name in columns:
+            columns[axis] = name
     station = table.first_of(_STATIONS)
     if station and (own := station_coordinate(layout)) and own.lower() not in columns:
         columns[own] = station

@@ -51,6 +51,8 @@ FORMS = {
     "extra columns": lambda: TABLE.assign(lat_error=9.0, wind=JITTER[0], install_date="1999-01-01"),
     "variable": lambda: TABLE.assign(Variable="SST", units="kelvin"),
     "noise": lambda: TABLE.assign(sigma=np.where(JITTER[0] > 0, 0.2, np.nan)),
+    "flag": lambda: TABLE.assign(error=1.0),
+    "one value for all": lambda: TABLE.to_dict("list") | {"noise": 0.2},
     "index": lambda: TABLE.set_index("time").rename_axis(None),
     "series": lambda: TABLE.set_index(["lat", "time", "lon"]).value,
     "periods": lambda: TABLE.assign(time=TABLE.time.dt.to_period("M")),
@@ -97,6 +99,14 @@ def test_a_date_and_a_time_of_day_in_two_columns():
     np.testing.assert_allclose(one.mean, PLAIN.mean)
 
 
+def test_a_column_of_errors_is_the_noise_and_none_is_a_step_with_no_field():
+    assert_same_maps(
+        assimilate(MODEL, TABLE.assign(error=0.5)), assimilate(MODEL, TABLE, noise=0.5)
+    )
+    fields = [None if k == 2 else field for k, field in enumerate(FIELDS.values)]
+    assert_same_maps(assimilate(MODEL, fields), assimilate(MODEL, TABLE[TABLE.index // 10 != 2]))
+
+
 def test_dates_set_the_season():
     later = TABLE.assign(time=TABLE.time + pd.DateOffset(years=80))
     np.testing.assert_allclose(assimilate(MODEL, later).mean, PLAIN.mean)
@@ -136,7 +146,7 @@ def test_each_faulty_row_is_listed_and_changes_nothing():
     assert estimate.left_out.reason.tolist() == [reason for _, reason in FAULTS]
     assert estimate.left_out.index.tolist() == faulty.index.tolist()
     assert "60 used, 12 left out (empty value: 2, no time: 1," in repr(estimate)
-    assert len(PLAIN.left_out) == 0
+    assert len(PLAIN.left_out) == len(assimilate(MODEL, FORMS["fewer cells"]()).left_out) == 0
 
 
 def test_polars_and_fields_list_their_own():
