@@ -61,12 +61,13 @@ def test_the_example_at_scale_tracks_and_resumes(tmp_path, monkeypatch, capsys):
 
 
 def test_the_demo(tmp_path, monkeypatch, capsys):
-    arguments = ["--layouts", "5", "--output", str(tmp_path)]
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    arguments = ["--layouts", "2", "--output", str(tmp_path)]
     monkeypatch.setattr(sys, "argv", ["sea_temperature.py", *arguments])
     runpy.run_path(str(ROOT / "examples" / "sea_temperature.py"), run_name="__main__")
-    report = capsys.readouterr().out
-    pca, kernel = np.array(re.findall(r"basis.* ([\d.]+) K +([\d.]+)%", report), dtype=float)
-    assert pca[0] <= 0.43
-    assert kernel[0] <= 0.34
-    assert 88 <= pca[1] <= 97
-    assert (tmp_path / "sea_temperature.png").exists()
+    rows = re.findall(r"stations +([\d.]+) K +([\d.]+)%", capsys.readouterr().out)
+    (kriging, at_random, placed), coverages = np.array(rows, dtype=float).T
+    assert placed < at_random < kriging < 0.3
+    assert all(92 <= each <= 97 for each in coverages)
+    saved = {"stations.csv", "sea_temperature.nc", "sea_temperature.png"}
+    assert {path.name for path in tmp_path.iterdir()} == saved

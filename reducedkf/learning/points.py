@@ -80,14 +80,19 @@ def _position_names(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
 
 
 def _rows_of(sites: Sequence[object] | None, columns: dict[str, np.ndarray]) -> list[int] | slice:
-    """The table's row for each site, if a column names them all; or else its rows as they come."""
-    if sites is None:
-        return slice(None)
-    wanted = list(map(str, sites))
+    """The table's row for each site, if a column names them; or else its rows as they come."""
+    wanted = [str(site) for site in sites or ()]
     for name, column in columns.items():
+        if column.dtype.kind in "iuf" and not _NAMES_A_SITE.search(name):
+            continue
         rows = {str(site): row for row, site in enumerate(column)}
-        if (column.dtype.kind not in "iuf" or _NAMES_A_SITE.search(name)) and rows.keys() >= {
-            *wanted
-        }:
+        lacking = [site for site in wanted if site not in rows]
+        if wanted and not lacking:
             return [rows[site] for site in wanted]
+        # Numbers that overlap may only count from another start.
+        if len(lacking) < len(wanted) and column.dtype.kind not in "iuf":
+            raise ValueError(
+                f"points must list every site of the history, but its column {name!r} lacks "
+                f"{lacking[0]!r}. Add that site, or drop it from the history."
+            )
     return slice(None)

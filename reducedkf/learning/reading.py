@@ -1,5 +1,6 @@
 """From a history in any container to a checked `Record`, with its grid and its clock."""
 
+import os
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 
@@ -12,6 +13,7 @@ from reducedkf.labelled.containers import (
     is_pandas_frame,
     is_polars_frame,
 )
+from reducedkf.labelled.conventions import role_by_name
 from reducedkf.labelled.frames import without_dates
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import history_times
@@ -26,6 +28,12 @@ _FEWEST_FIELDS = 6
 
 def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record, Grid, Clock]:
     """The history's values, where they lie, and when."""
+    if isinstance(history, str | os.PathLike):
+        raise TypeError(
+            f"history must be fields, got the path {history!r}. Open the file first, as with "
+            "xarray.open_dataset."
+        )
+    _refuse_long_table(history)
     arrays, surveys, grid, _ = survey_history(history, time, progress)
     grid = _with_column_names(grid, history)
     clock, steps, members = _timing(history, time, len(arrays[0]))
@@ -80,7 +88,7 @@ def read_noise(noise: float | Mapping[str, float] | None, grid: Grid) -> np.ndar
 
 def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     """The names of a station network's sites, if the history has them."""
-    if is_pandas_frame(history) or is_polars_frame(history):
+    if _is_frame(history):
         return without_dates(history)[0]
     layout = grid._layouts[0]
     is_list = (is_data_array(history) or is_dataset(history)) and len(layout.dims) == 1
@@ -88,10 +96,25 @@ def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     return None if found is None else found.values.tolist()
 
 
+def _is_frame(history: object) -> bool:
+    return is_pandas_frame(history) or is_polars_frame(history)
+
+
+def _refuse_long_table(history: object) -> None:
+    """A table of readings would pass for fields whose cells are latitude, longitude and value."""
+    names = without_dates(history)[0] if _is_frame(history) else ()
+    lists_readings = {"latitude", "longitude"} <= {role_by_name(str(name)) for name in names}
+    if lists_readings or {"station", "value"} <= {str(name).lower() for name in names}:
+        raise ValueError(
+            f"history must have a column for each station, got a long table with {list(names)}. "
+            "Spread it out, as with table.pivot(index='time', columns='station', values='value'), "
+            "and give the stations' positions as points."
+        )
+
+
 def _with_column_names(grid: Grid, history: object) -> Grid:
     """A table's grid with its columns as stations, so that readings are matched to them by name."""
-    is_frame = is_pandas_frame(history) or is_polars_frame(history)
-    if not is_frame or find_spec("xarray") is None:  # labelled maps are DataArrays
+    if not _is_frame(history) or find_spec("xarray") is None:  # labelled maps are DataArrays
         return grid
     names = np.array(without_dates(history)[0])
     if names.ndim > 1 or np.array_equal(names, np.arange(len(names))):
@@ -110,11 +133,12 @@ def _timing(history: object, time: TimeAxis, count: int) -> tuple[Clock, np.ndar
     clock, steps = Clock.of(times, name)
     distinct, counts = np.unique(steps, return_counts=True)
     members = counts.max()
-    if counts.min() < members:  # an ensemble has as many fields at every time
+    is_ensemble = counts.min() == members and not _is_frame(history)
+    if members > 1 and not is_ensemble:
         repeated = np.asarray(times)[steps == distinct[counts.argmax()]]
         raise ValueError(
             f"history must have one field for each step of {clock}, got {members} at "
-            f"{repeated[0]}. Drop the repeats, as with history.drop_duplicates({name!r})."
+            f"{repeated[0]}. Drop the repeats, as with drop_duplicates, or average them."
         )
     places_in_order = np.argsort(np.argsort(steps, kind="stable"))
     return clock, steps, places_in_order % members

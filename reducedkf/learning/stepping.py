@@ -11,6 +11,8 @@ from reducedkf.learning.modes import Modes
 from reducedkf.subspace.subspace import Subspace
 
 _LAST_STEPS = 4
+# As a part of the leading pattern. With none at all, a smoother would take rounding for news.
+_DOUBT_IN_THE_MEAN = 1e-5
 
 #: The mean and the covariance of the small state of `Modes`.
 State = tuple[np.ndarray, np.ndarray]
@@ -58,12 +60,12 @@ def field_filter(
     further = np.hstack([np.zeros((lagged + count, rank)), np.diag(scales)])
     subspace = Subspace(np.vstack([field, further]))
 
-    certain = np.zeros((count, count))
+    doubt = np.diag((_DOUBT_IN_THE_MEAN * lengths[0] / scales[lagged:]) ** 2)
     kf = ReducedKalmanFilter(subspace.dim, H.shape[0], subspace=subspace, projection="covariance")
     kf.x = subspace.basis @ np.append(state[0], waves(modes.cycles, np.array([step])))
-    kf.P = subspace.lift_covariance(block_diag(state[1], certain))
+    kf.P = subspace.lift_covariance(block_diag(state[1], doubt))
     kf.F = subspace.lift_dynamics(block_diag(modes.F, advance(modes.cycles)))
-    kf.Q = subspace.lift_covariance(block_diag(modes.Q, certain))
+    kf.Q = subspace.lift_covariance(block_diag(modes.Q, np.zeros((count, count))))
     kf.H = sparse.hstack([H, sparse.csr_matrix((H.shape[0], lagged + count))], format="csr")
     kf.R = (H @ noise) ** 2 + H.power(2) @ modes.outside
     return kf

@@ -17,7 +17,7 @@ from reducedkf.learning.likelihood import HeldOut, HeldOutInThrees
 from reducedkf.subspace.siting import NOMINAL_NOISE
 
 _HARMONICS = (1, 2, 3, 4, 6)
-_SETS_PER_BLOCK, _CELLS_PER_SET = 2, 80
+_SETS_PER_BLOCK, _CELLS_PER_SET = 2, 120
 # Bounds on the noise, as parts of the spread. Outside them the score says little of the blend.
 _NOISE_RANGE = (0.02, 0.5)
 _PRIOR_SPREAD, _FARTHEST = 2.0, 7.0
