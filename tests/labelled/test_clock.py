@@ -69,6 +69,12 @@ def test_a_date_goes_to_the_nearest_step(axis, expected):
     np.testing.assert_array_equal(steps, [*expected.values(), np.nan])
 
 
+def test_dates_with_a_time_zone_count_in_utc():
+    clock = Clock.of(np.asarray(AXES["1 hour"]))[0]
+    local = AXES["1 hour"].tz_localize("UTC").tz_convert("America/New_York")
+    np.testing.assert_array_equal(clock.steps(np.array(local.tolist())), np.arange(60))
+
+
 def test_a_day_that_the_calendar_lacks_stays_in_its_month():
     clock = Clock.of(np.asarray(in_calendar("noleap", "D")))[0]
     leap_day = clock.steps(np.array(["2000-02-29"], dtype="M8[D]"))
