@@ -12,6 +12,9 @@ from reducedkf.learning.history import LAGS, History, Record
 from reducedkf.learning.modes import Modes, find_modes
 from reducedkf.learning.validation import Settings, learning_noise
 
+# Readings of more cells than this add next to nothing to a few hundred coordinates.
+_MOST_READ = 8000
+
 
 def fill_gaps(
     history: History,
@@ -50,11 +53,12 @@ def _fill_block(
     record = history.record
     guesses, doubts = np.zeros(gaps.shape), np.zeros(gaps.shape[1])
     gappy = block[gaps.any(axis=1)]
-    entries = np.union1d(record.incomplete, record.sample)
+    read = record.draw(_MOST_READ, seed=0)
+    entries = np.union1d(record.incomplete, read)
     wanted = entries.searchsorted(record.incomplete)
     modes = find_modes(history, settings, rank, entries, without=block)
     for rows in _stretches(record, gappy):
-        run = _smoothed(history, modes, entries, rows, noise)
+        run = _smoothed(history, modes, entries, read, rows, noise)
         for row in np.intersect1d(rows, gappy):
             k, missing = record.steps[row] - run.first, gaps[row - block[0]]
             cells = wanted[missing]
@@ -72,12 +76,18 @@ def _stretches(record: Record, wanted: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _smoothed(
-    history: History, modes: Modes, entries: np.ndarray, rows: np.ndarray, noise: np.ndarray | None
+    history: History,
+    modes: Modes,
+    entries: np.ndarray,
+    read: np.ndarray,
+    rows: np.ndarray,
+    noise: np.ndarray | None,
 ) -> Run:
+    """The run of the `modes` of some `entries`, given those that are `read` in these rows."""
     record = history.record
-    steps, states = record.steps[rows], record.read(entries, rows) + record.centre[entries]
-    readings = Readings.of_states(
-        states, steps, learning_noise(history, noise)[record.variables[entries]]
-    )
+    steps, states = record.steps[rows], record.read(read, rows) + record.centre[read]
+    deviations = learning_noise(history, noise)[record.variables[read]]
+    readings = Readings.of_states(states, steps, deviations)
+    readings = readings._replace(cells=entries.searchsorted(read)[readings.cells])
     source = modes.source(Grid(np.ones(len(entries), dtype=bool)), Clock.counting(0))
     return run_steps(source, readings, int(steps[0]), int(np.ptp(steps)) + 1, smooth=True)

@@ -98,6 +98,11 @@ class Record:
         return np.sort(self.varying[np.argpartition(keys, min(count, len(keys)) - 1)[:count]])
 
     @cached_property
+    def is_incomplete(self) -> np.ndarray:
+        """`incomplete` as a mask."""
+        return np.isin(np.arange(len(self.centre)), self.incomplete)
+
+    @cached_property
     def sample(self) -> np.ndarray:
         """Enough entries to stand for all of them."""
         return self.draw(_SAMPLED_CELLS, seed=0)
@@ -144,8 +149,8 @@ class History:
         wholes = np.sqrt(np.bincount(own, np.nanmean(values**2, axis=0), len(counts)) / counts)
         wholes[wholes == 0] = 1.0
         variances = self._decomposed(record.sample, np.ones((len(values), 1)), wholes[own])[2]
-        shares = np.sqrt(np.bincount(own, variances, len(counts)) / counts)
-        return wholes * np.maximum(shares, _FAINTEST)
+        parts = np.sqrt(np.bincount(own, variances, len(counts)) / counts)
+        return wholes * np.maximum(parts, _FAINTEST)
 
     @cached_property
     def wave_products(self) -> list[np.ndarray]:
@@ -173,9 +178,7 @@ class History:
         values = self.record.read(entries)
         gaps = np.isnan(values)
         values[gaps] = 0.0
-        own = (
-            np.isin(entries, self.record.incomplete) if gaps.any() else np.zeros(len(entries), bool)
-        )
+        own = self.record.is_incomplete[entries]
         seen = used * ~gaps[:, own]
         values[:, own] += gaps[:, own] * self._guessed(entries[own], values[:, own], seen)
         values /= units

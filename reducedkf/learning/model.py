@@ -1,5 +1,6 @@
 """A filter for a field, learned from its history."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -160,7 +161,7 @@ class FieldModel(Shared, Versioned):
         existing : table, (m, k) array or (m, d) matrix, optional
             Sensors that are there already: their positions, a table of their readings, or their H.
         noise : float, or dict of one for each variable, optional
-            The sensors' standard deviation. By default the model's, or else 0.15 of the anomalies.
+            The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
 
         Returns
         -------
@@ -181,7 +182,7 @@ class FieldModel(Shared, Versioned):
         sensors: SensorsLike | None = None,
         *,
         noise: float | Mapping[str, float] | None = None,
-        start: object = None,
+        start: str | float | datetime.date | np.datetime64 | None = None,
     ) -> ReducedKalmanFilter:
         """A filter to run step by step: call `predict`, then `update` with readings as they are.
 
@@ -194,7 +195,7 @@ class FieldModel(Shared, Versioned):
             Their positions, or their H. By default there is one in every cell, so that `update`
             takes a whole state, with NaN where nothing was read.
         noise : float, or dict of one for each variable, optional
-            The sensors' standard deviation. By default the model's, or else 0.15 of the anomalies.
+            The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
         start : date or number, optional
             The time that the first `predict` leads to. By default the step after the history.
 

@@ -36,8 +36,7 @@ def learn(
                 guessed = variances if guessed is None else guessed
         assert settings is not None
         bar.set_postfix_str("the basis")
-        modes = find_modes(
-            history, settings, rank, np.arange(len(record.centre)), progress=progress
-        )
+        everywhere = np.arange(len(record.centre))
+        modes = find_modes(history, settings, rank, everywhere, progress=progress)
         bar.update()
     return history, modes, guessed

@@ -8,6 +8,7 @@ from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.learning.cycle import advance, waves
 from reducedkf.learning.history import History
 from reducedkf.learning.modes import Modes
+from reducedkf.linalg.factor import row_squares
 from reducedkf.subspace.subspace import Subspace
 
 _LAST_STEPS = 4
@@ -53,12 +54,13 @@ def field_filter(
     """
     (size, rank), count = modes.basis.shape, len(modes.amplitudes)
     lagged = len(modes.F) - rank
-    field = np.hstack([modes.basis, np.zeros((size, lagged)), modes.amplitudes.T])
+    columns = np.zeros((size + lagged + count, rank + lagged + count))
+    columns[:size, :rank], columns[:size, rank + lagged :] = modes.basis, modes.amplitudes.T
     # The further entries are scaled like the field, which keeps the columns well apart.
-    lengths = np.linalg.norm(field, axis=0)
+    lengths = np.sqrt(row_squares(columns.T))
     scales = np.maximum(lengths[rank:], lengths[0])
-    further = np.hstack([np.zeros((lagged + count, rank)), np.diag(scales)])
-    subspace = Subspace(np.vstack([field, further]))
+    columns[size:, rank:] = np.diag(scales)
+    subspace = Subspace._of(columns, None)
 
     doubt = np.diag((_DOUBT_IN_THE_MEAN * lengths[0] / scales[lagged:]) ** 2)
     kf = ReducedKalmanFilter(subspace.dim, H.shape[0], subspace=subspace, projection="covariance")

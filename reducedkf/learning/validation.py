@@ -20,11 +20,13 @@ _HARMONICS = (1, 2, 3, 4, 6)
 _SETS_PER_BLOCK, _CELLS_PER_SET = 2, 120
 # Bounds on the noise, as parts of the spread. Outside them the score says little of the blend.
 _NOISE_RANGE = (0.02, 0.5)
+# The prior's standard deviation for each free number, and how far one may stray from its guess.
 _PRIOR_SPREAD, _FARTHEST = 2.0, 7.0
-_ROUNDS, _ROUNDS_AGAIN, _DIFFERENCE = 25, 8, 1e-6
+# The search's rounds, from the first guess and from an earlier result.
+_ROUNDS, _ROUNDS_AGAIN = 25, 8
+_DIFFERENCE = 1e-6
 # The score is divided so that this many values count as one, which suits the search's first step.
 _VALUES_PER_UNIT = 10
-
 
 Scores = Sequence[HeldOut] | Sequence[HeldOutInThrees]
 
@@ -133,10 +135,8 @@ def tune_blend(history: History, noise: np.ndarray | None, start: Settings | Non
 
 def _summed(scores: Scores, matrices: np.ndarray) -> tuple[float, np.ndarray]:
     """The score of all the sets, and its gradient in the matrices of each."""
-    values, slopes = zip(
-        *(score(own) for score, own in zip(scores, matrices, strict=True)), strict=True
-    )
-    return sum(values), np.array(slopes)
+    found = [scores[k](own) for k, own in enumerate(matrices)]
+    return sum(value for value, _ in found), np.array([slope for _, slope in found])
 
 
 def _minimise(
@@ -156,11 +156,10 @@ def _minimise(
         value, slope = _summed(scores, base)
         # The score's gradient is exact. Only the matrices, which are cheap, are differenced.
         nudged = free + _DIFFERENCE * np.eye(len(free))
-        gradient = (
-            np.array([np.vdot(slope, matrices(each) - base) for each in nudged]) / _DIFFERENCE
-        )
+        changes = np.array([np.vdot(slope, matrices(each) - base) for each in nudged])
         pull = (free - centre) / _PRIOR_SPREAD
-        return (value + pull @ pull / 2) / scale, (gradient + pull / _PRIOR_SPREAD) / scale
+        gradient = changes / _DIFFERENCE + pull / _PRIOR_SPREAD
+        return (value + pull @ pull / 2) / scale, gradient / scale
 
     if not scale:  # no value was held out
         return centre
