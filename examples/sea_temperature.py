@@ -91,16 +91,15 @@ def draw(estimate, truth, sites, path):
     figure, axes = plt.subplots(
         5, figsize=(11, 8.5), height_ratios=[1, 1, 1, 1, 2], layout="constrained"
     )
-    warmth = {"cmap": "RdYlBu_r", "vmin": 293, "vmax": 304}
     stations = np.column_stack([sites["longitude"], sites["latitude"]])
     maps = [
-        (f"Truth, {true.time.dt.strftime('%B %Y').item()}", true, None, warmth),
-        (f"Estimate from {STATIONS} placed stations", mean, stations, warmth),
-        ("Its error", mean - true, None, {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}),
-        ("Its error bar: half the 95% interval", 1.96 * std, None, {"vmin": 0, "vmax": 1}),
+        (f"Truth, {true.time.dt.strftime('%B %Y').item()}", true, None, "RdYlBu_r", 293, 304),
+        (f"Estimate from {STATIONS} placed stations", mean, stations, "RdYlBu_r", 293, 304),
+        ("Its error", mean - true, None, "RdBu_r", -1, 1),
+        ("Its error bar: half the 95% interval", 1.96 * std, None, "viridis", 0, 1),
     ]
-    for ax, (title, field, dots, style) in zip(axes, maps, strict=False):
-        plot_field(field, dots, ax=ax, label="K", **style)
+    for ax, (title, field, dots, colours, low, high) in zip(axes, maps, strict=False):
+        plot_field(field, dots, ax=ax, label="K", cmap=colours, vmin=low, vmax=high)
         ax.set(title=title, xlabel="", ylabel="°N", aspect="auto")
 
     place = {"latitude": 0, "longitude": 250}

@@ -69,6 +69,17 @@ def test_the_blend_follows_its_formula():
     np.testing.assert_allclose(Blend(history, cells, cells).now(space), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("lag", [1, 2])
+def test_the_kernels_drift_and_fade(lag):
+    history, space = history_of(fields(30)), Space(0, 0, 0.6, 0.4, 0, 0, 0, (1, 2, 3), (1, 2))
+    one_cell_east = np.array([0, 60 / POINTS[:, 1].std()])
+    time = Time([[0.5**k] * 4 for k in range(3)], (0.5, 0.5, 0.5), one_cell_east)
+    cells = history.cells(np.arange(18))
+    blend = Blend(history, cells, cells)
+    moved = np.roll(blend.now(space).reshape(3, 6, 18), lag, axis=1).reshape(18, 18)
+    np.testing.assert_allclose(blend.lagged(space, time, lag), 0.5**lag * moved, atol=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_any_settings_give_a_covariance_and_stable_dynamics(seed):
     rng, past = np.random.default_rng(seed), fields(40, seed)
