@@ -8,6 +8,8 @@ Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filte
 from reducedkf.compiled import is_compiled
 
 # isort: split
+from reducedkf.assimilation.assimilate import assimilate
+from reducedkf.assimilation.estimate import Estimate
 from reducedkf.callbacks.parameters import Parameter
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters.ensemble import ReducedEnKF
@@ -16,6 +18,7 @@ from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.filters.unscented import ReducedUKF
 from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
+from reducedkf.learning.model import FieldModel
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 from reducedkf.linalg.sequence import MatrixSequence
@@ -39,6 +42,8 @@ __all__ = [
     "DenseLimitError",
     "Diagnosis",
     "DivergenceWarning",
+    "Estimate",
+    "FieldModel",
     "GMRFFit",
     "GaspariCohn",
     "Grid",
@@ -58,6 +63,7 @@ __all__ = [
     "Subspace",
     "Trial",
     "Tuning",
+    "assimilate",
     "dense_limit",
     "diagnose",
     "fit_gmrf",

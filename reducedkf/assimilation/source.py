@@ -1,0 +1,162 @@
+"""What a run needs of its source, and the source that a learned model gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from reducedkf.filters.kalman import ReducedKalmanFilter
+from reducedkf.labelled.clock import Clock
+from reducedkf.labelled.grid import Grid
+from reducedkf.linalg.factor import lower_root, psd_root, row_blocks, row_squares
+
+#: Entries of the grid's state.
+Cells: TypeAlias = np.ndarray | slice
+#: The sensors' standard deviation: one for all, or one for each variable.
+Noise: TypeAlias = float | Mapping[str, float]
+#: A filter's x and P. P is an array or, below full rank, one of the library's light matrices.
+State: TypeAlias = tuple[np.ndarray, Any]
+
+# After this many steps, nothing is left of how the history ended.
+_FORGOTTEN = 500
+
+
+class Source(Protocol):
+    """A filter, and the link between its state and the cells of a field.
+
+    A cell's value is what the state gives, plus a part of its own with variance `outside`. That
+    part keeps the fraction `outside_memory` of itself from one step to the next. Between two cells,
+    those parts have the mean squared correlation `outside_overlap`.
+    """
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def clock(self) -> Clock | None: ...
+
+    @property
+    def outside(self) -> np.ndarray: ...
+
+    @property
+    def outside_memory(self) -> float: ...
+
+    @property
+    def outside_overlap(self) -> float: ...
+
+    @property
+    def noise(self) -> Noise | None: ...
+
+    @property
+    def points(self) -> np.ndarray | None: ...
+
+    @property
+    def point_names(self) -> Sequence[str] | None: ...
+
+    def filter_before(self, step: int) -> Any:
+        """A fresh filter, whose next `predict` leads to this step."""
+
+    def update(
+        self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Give the filter a reading of each of these cells. Returns which ones it refused."""
+
+    def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
+        """The field that a state stands for."""
+
+    def root(self, P: Any, cells: np.ndarray) -> np.ndarray:
+        """A matrix A for which A A' is the covariance of `values` at these cells."""
+
+    def variances(self, P: Any, cells: Cells) -> np.ndarray:
+        """The diagonal of that covariance."""
+
+    def trimmed(self, P: Any) -> Any:
+        """As much of P as `variances` needs."""
+
+    def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance that these cells have before any reading."""
+
+    def unseen_variance(self, step: int) -> np.ndarray | None:
+        """Any variance that the filter does not know of, in each cell that has no reading."""
+
+
+@dataclass(frozen=True)
+class LearnedSource:
+    """The field ``mean(step) + basis @ x[:r]``, where x follows F and Q and has covariance P.
+
+    `points` and `point_names` place the cells of a grid that has no coordinates. `latest` is the
+    estimate at the history's last step. `guessed` is the variance of the values that filled the
+    history's gaps, which the basis has learned as if they were true.
+    """
+
+    grid: Grid
+    clock: Clock
+    mean: Callable[[int, Cells], np.ndarray]
+    basis: np.ndarray
+    outside: np.ndarray
+    outside_memory: float
+    F: np.ndarray
+    Q: np.ndarray
+    P: np.ndarray
+    noise: Noise | None = None
+    points: np.ndarray | None = None
+    point_names: Sequence[str] | None = None
+    latest: State | None = None
+    outside_overlap: float = 0.0
+    guessed: np.ndarray | None = None
+
+    def filter_before(self, step: int) -> ReducedKalmanFilter:
+        kf = ReducedKalmanFilter(len(self.F), 1)
+        kf.x, kf.P, kf.F, kf.Q = np.zeros(len(self.F)), self.P.copy(), self.F, self.Q
+        unread = step - self.clock.length
+        if self.latest is not None and 0 <= unread < _FORGOTTEN:
+            kf.x, kf.P = (part.copy() for part in self.latest)
+            for _ in range(unread):
+                kf.predict()
+        return kf
+
+    def update(
+        self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        rank = self.basis.shape[1]
+        rows = np.column_stack([self.basis[cells], values - self.mean(step, cells)])
+        rows /= np.sqrt(variances)[:, None]
+        if len(rows) > rank:
+            # As many readings as patterns, with the same information, keep the cost linear.
+            rows = lower_root(rows.T).T[:rank]
+        H = np.zeros((len(rows), len(self.F)))
+        H[:, :rank] = rows[:, :rank]
+        kf.update(rows[:, rank].copy(), R=1.0, H=H)
+        return np.zeros(len(cells), dtype=bool)
+
+    def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
+        return self.mean(step, cells) + self.basis[cells].dot(x[: self.basis.shape[1]])
+
+    def root(self, P: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.basis[cells].dot(psd_root(self._of_patterns(P)))
+
+    def variances(self, P: np.ndarray, cells: Cells) -> np.ndarray:
+        if P.ndim == 1:
+            return P[cells]
+        basis, root = self.basis[cells], psd_root(self._of_patterns(P))
+        variances = np.empty(len(basis))
+        for rows in row_blocks(*basis.shape):
+            variances[rows] = row_squares(basis[rows].dot(root))
+        return variances
+
+    def trimmed(self, P: np.ndarray) -> np.ndarray:
+        # On a small grid, the variances themselves take far less room than the matrix.
+        size, rank = self.basis.shape
+        return self.variances(P, slice(None)) if 4 * size < rank**2 else self._of_patterns(P).copy()
+
+    def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variances = self.basis[cells] ** 2 @ self.P.diagonal()[: self.basis.shape[1]]
+        return self.mean(step, cells), variances + self.outside[cells]
+
+    def unseen_variance(self, step: int) -> np.ndarray | None:
+        return self.guessed if 0 <= step < self.clock.length else None
+
+    def _of_patterns(self, P: np.ndarray) -> np.ndarray:
+        rank = self.basis.shape[1]
+        return P[:rank, :rank]

@@ -1,0 +1,144 @@
+"""From a history in any container to a checked `Record`, with its grid and its clock."""
+
+import os
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+
+import numpy as np
+
+from reducedkf.labelled.clock import Clock
+from reducedkf.labelled.containers import (
+    is_data_array,
+    is_dataset,
+    is_pandas_frame,
+    is_polars_frame,
+)
+from reducedkf.labelled.conventions import role_by_name
+from reducedkf.labelled.frames import without_dates
+from reducedkf.labelled.grid import Grid
+from reducedkf.labelled.history import history_times
+from reducedkf.labelled.labels import Coordinate, Labels
+from reducedkf.learning.history import Record
+from reducedkf.subspace.siting import noise_level
+from reducedkf.subspace.snapshots import survey_history
+from reducedkf.typing import TimeAxis
+
+_FEWEST_FIELDS = 6
+
+
+def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record, Grid, Clock]:
+    """The history's values, where they lie, and when."""
+    if isinstance(history, str | os.PathLike):
+        raise TypeError(
+            f"history must be fields, got the path {history!r}. Open the file first, as with "
+            "xarray.open_dataset."
+        )
+    _refuse_long_table(history)
+    arrays, surveys, grid, _ = survey_history(history, time, progress)
+    grid = _with_column_names(grid, history)
+    clock, steps, members = _timing(history, time, len(arrays[0]))
+    order = np.lexsort((members, steps))
+    rows = order[np.any([each.dated for each in surveys], axis=0)[order]]
+    if len(rows) < _FEWEST_FIELDS:
+        raise ValueError(
+            f"history must have at least {_FEWEST_FIELDS} fields that are not empty, and is best "
+            f"with 24 or more, got {len(rows)}. With fewer, use fit_kernel."
+        )
+    cells = [np.flatnonzero(each.seen) for each in surveys]
+    by_cell = zip(*(each[:4] for each in surveys), strict=True)
+    low, high, total, seen = (np.concatenate(part) for part in by_cell)
+    low, high, total, seen = (each[seen > 0] for each in (low, high, total, seen))
+    varies = low < high
+    if not varies.any():
+        raise ValueError(
+            f"history must vary, got {len(rows)} fields that are all alike. Is time the first axis?"
+        )
+    record = Record(
+        arrays=arrays,
+        cells=cells,
+        rows=rows,
+        steps=steps[rows],
+        members=members[rows],
+        centre=np.where(varies, total / seen, low),
+        variables=variable_numbers(grid),
+        varying=np.flatnonzero(varies),
+        incomplete=np.flatnonzero(varies & (seen < len(rows))),
+        gaps=float(1 - seen.mean() / len(rows)),
+    )
+    return record, grid, clock
+
+
+def variable_numbers(grid: Grid) -> np.ndarray:
+    """Which variable each entry of the state belongs to."""
+    numbers = np.empty(grid.dim, dtype=int)
+    for number, variable in enumerate(grid._variables):
+        numbers[variable.entries] = number
+    return numbers
+
+
+def read_noise(noise: float | Mapping[str, float] | None, grid: Grid) -> np.ndarray | None:
+    """The standard deviation of a reading of each variable, if the user gave any."""
+    if noise is None:
+        return None
+    if not isinstance(noise, Mapping):
+        return np.full(len(grid._variables), noise_level(noise))
+    grid._require_variables(noise, "noise")
+    return np.array([noise_level(noise[str(each.name)]) for each in grid._variables])
+
+
+def site_names(history: object, grid: Grid) -> Sequence[object] | None:
+    """The names of a station network's sites, if the history has them."""
+    if _is_frame(history):
+        return without_dates(history)[0]
+    layout = grid._layouts[0]
+    is_list = (is_data_array(history) or is_dataset(history)) and len(layout.dims) == 1
+    found = layout.coords.get(layout.dims[0]) if is_list else None
+    return None if found is None else found.values.tolist()
+
+
+def _is_frame(history: object) -> bool:
+    return is_pandas_frame(history) or is_polars_frame(history)
+
+
+def _refuse_long_table(history: object) -> None:
+    """A table of readings would pass for fields whose cells are latitude, longitude and value."""
+    names = without_dates(history)[0] if _is_frame(history) else ()
+    lists_readings = {"latitude", "longitude"} <= {role_by_name(str(name)) for name in names}
+    if lists_readings or {"station", "value"} <= {str(name).lower() for name in names}:
+        raise ValueError(
+            f"history must have a column for each station, got a long table with {list(names)}. "
+            "Spread it out, as with table.pivot(index='time', columns='station', values='value'), "
+            "and give the stations' positions as points."
+        )
+
+
+def _with_column_names(grid: Grid, history: object) -> Grid:
+    """A table's grid with its columns as stations, so that readings are matched to them by name."""
+    if not _is_frame(history) or find_spec("xarray") is None:  # labelled maps are DataArrays
+        return grid
+    names = np.array(without_dates(history)[0])
+    if names.ndim > 1 or np.array_equal(names, np.arange(len(names))):
+        return grid
+    coordinate = Coordinate(
+        ("station",), names if names.dtype.kind in "iu" else names.astype(str), {}
+    )
+    return Grid(grid.mask, Labels(("station",), {"station": coordinate}, None, {}))
+
+
+def _timing(history: object, time: TimeAxis, count: int) -> tuple[Clock, np.ndarray, np.ndarray]:
+    """The clock, and each snapshot's step and its member of an ensemble."""
+    times, name = history_times(history, time)
+    if times is None:
+        return Clock.counting(count), np.arange(count), np.zeros(count, dtype=int)
+    clock, steps = Clock.of(times, name)
+    distinct, counts = np.unique(steps, return_counts=True)
+    members = counts.max()
+    is_ensemble = counts.min() == members and not _is_frame(history)
+    if members > 1 and not is_ensemble:
+        repeated = np.asarray(times)[steps == distinct[counts.argmax()]]
+        raise ValueError(
+            f"history must have one field for each step of {clock}, got {members} at "
+            f"{repeated[0]}. Drop the repeats, as with drop_duplicates, or average them."
+        )
+    places_in_order = np.argsort(np.argsort(steps, kind="stable"))
+    return clock, steps, places_in_order % members
