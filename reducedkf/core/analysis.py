@@ -146,7 +146,10 @@ class RidgeInnovation(Shared, Innovation):
         return R.solve(block) - weighted.dot(weighted.T.dot(block))
 
     def variances(self) -> np.ndarray:
-        return row_squares(self._image()) + self.sensors.R.diagonal()
+        return self.predicted_variances() + self.sensors.R.diagonal()
+
+    def predicted_variances(self) -> np.ndarray:
+        return row_squares(self._image())
 
     def squared_distance(self) -> float:
         return self._distance

@@ -70,5 +70,6 @@ def sample_innovation(
     root: np.ndarray, image: np.ndarray, residuals: np.ndarray, R: Covariance, rule: InnovationRule
 ) -> Innovation:
     """The mean residual, with the covariances that the members' and its own anomalies give."""
-    require_room(R.shape, "The innovation covariance", "Give the filter a subspace.")
+    way_out = "Give the filter a subspace. With MovingSubspace(N) and a taper, it is the LETKF."
+    require_room(R.shape, "The innovation covariance", way_out)
     return rule(root, image, R, average(residuals))

@@ -44,6 +44,10 @@ class Innovation(Versioned, ABC):
     def log_normaliser(self) -> float:
         """log det(2 pi S)."""
 
+    def predicted_variances(self) -> np.ndarray:
+        """The diagonal of H P H'. Where R was not kept apart, that of S stands in."""
+        return self.variances()
+
     def response(self) -> float:
         """The gain along y, 1 - y' S^-1 y / y' R^-1 y. Exact readings count as 1."""
         return 1.0
@@ -122,3 +126,35 @@ class ExplicitInnovation(Innovation):
     def log_normaliser(self) -> float:
         whitener, logdet = self._factorise()
         return normaliser(logdet, len(whitener))
+
+
+class MarginalInnovation(Innovation):
+    """That of a local analysis: each sensor's own distribution, as if they were independent."""
+
+    def __init__(self, y: np.ndarray, predicted: np.ndarray, noise: np.ndarray) -> None:
+        self.y, self._predicted, self._noise = y, predicted, noise
+
+    def gain(self) -> np.ndarray:
+        raise NotImplementedError("Each patch of a local analysis has a gain of its own.")
+
+    def covariance_dot(self, block: np.ndarray) -> np.ndarray:
+        return self.variances()[:, None] * block
+
+    def precision_dot(self, block: np.ndarray) -> np.ndarray:
+        return block / self.variances()[:, None]
+
+    def variances(self) -> np.ndarray:
+        return self._predicted + self._noise
+
+    def predicted_variances(self) -> np.ndarray:
+        return self._predicted
+
+    def squared_distance(self) -> float:
+        return float(self.y.dot(self.y / self.variances()))
+
+    def response(self) -> float:
+        noise_distance = float(self.y.dot(self.y / self._noise))
+        return 1 - self.squared_distance() / noise_distance if noise_distance else 0.0
+
+    def log_normaliser(self) -> float:
+        return normaliser(float(np.log(self.variances()).sum()), len(self.y))

@@ -47,7 +47,10 @@ def smooth(
     source, rest, image, noise, shift = joint
     gain = rule(source, image, noise)
     shift = shift + gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
-    root = lower_root(joseph_root(source, image, noise, gain), gain.dot(later.root), rest)
+    later_root = later.root
+    if later.basis is not forecast.basis:  # a moving one, made again
+        later_root = forecast.basis.coordinates(later.basis.expand(later_root))
+    root = lower_root(joseph_root(source, image, noise, gain), gain.dot(later_root), rest)
     return forecast.moved.source.corrected(shift, root), gain
 
 

@@ -1,4 +1,4 @@
-"""Gaspari-Cohn tapering, the paper's baseline for the full-space ensemble filter."""
+"""Gaspari-Cohn tapering, for the full-space ensemble filter and for the local analysis."""
 
 import math
 
@@ -7,17 +7,22 @@ from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
-from reducedkf.linalg.geometry import distances, locations, rolled_up
+from reducedkf.linalg.geometry import distances, laid_out, locations
 from reducedkf.linalg.limit import require_memory
 from reducedkf.pickles import Versioned
 from reducedkf.typing import Period
 
-# How many arrays of the taper's size `_fade` holds at once.
+# How many arrays of the taper's size `fade` holds at once.
 _WORK_ARRAYS = 6
+# With more weights than this, the matrices wait until they are asked for. A local analysis never
+# asks.
+_FEW_WEIGHTS = 2**16
 
 
 class GaspariCohn(Shared, Versioned):
     """A taper that fades sample covariances with distance, to zero at `cutoff`.
+
+    Beside a `MovingSubspace` it fades the sensors' weights instead, in a local analysis.
 
     Parameters
     ----------
@@ -30,12 +35,20 @@ class GaspariCohn(Shared, Versioned):
     period : float or sequence, optional
         The length of each periodic axis, None for an axis that is not. Along a periodic axis the
         distance is the chord of the circle, which keeps the taper positive definite.
+    sphere : bool
+        Whether points and sensors are (latitude, longitude) rows in degrees. The cutoff is then in
+        degrees of arc.
 
     Examples
     --------
     >>> GaspariCohn([0, 1, 2, 3], [0], cutoff=2).matrices(4, 1)[0].ravel().round(3)
     array([1.   , 0.208, 0.   , 0.   ])
     """
+
+    # The points and the sensors, laid out so that distance is Euclidean. Version 0.1.0 kept none.
+    _places: tuple[np.ndarray, np.ndarray] | None = None
+    _cross: np.ndarray
+    _among: np.ndarray
 
     def __init__(
         self,
@@ -44,6 +57,7 @@ class GaspariCohn(Shared, Versioned):
         cutoff: float,
         *,
         period: Period = None,
+        sphere: bool = False,
     ) -> None:
         points, sensors = locations(points, "points"), locations(sensors, "sensors")
         if sensors.shape[1] != points.shape[1]:
@@ -53,13 +67,10 @@ class GaspariCohn(Shared, Versioned):
             )
         if not cutoff > 0:
             raise ValueError(f"cutoff must be positive, got {cutoff}.")
-        points, sensors = rolled_up(points, period), rolled_up(sensors, period)
-        largest = max(len(points), len(sensors)), len(sensors)
-        cheap_way = "Use a subspace in its place."
-        require_memory(largest, "The taper", cheap_way, peak=_WORK_ARRAYS * math.prod(largest))
         self.cutoff = cutoff
-        self._cross = read_only(_fade(distances(points, sensors) / cutoff))
-        self._among = read_only(_fade(distances(sensors, sensors) / cutoff))
+        self._places = laid_out(points, period, sphere), laid_out(sensors, period, sphere)
+        if max(len(points), len(sensors)) * len(sensors) <= _FEW_WEIGHTS:
+            self._build_matrices()
 
     def matrices(
         self, size: int, count: int, observed: np.ndarray | None = None
@@ -80,20 +91,45 @@ class GaspariCohn(Shared, Versioned):
         among : (m, m) array
             Between sensors.
         """
-        if self._cross.shape != (size, count):
-            raise ValueError(
-                f"The taper must be for {size} points and {count} sensors, got {self!r}. "
-                "Mark missing readings with NaN, so that the sensors keep their places."
-            )
+        self._require_sizes(size, count)
+        if "_cross" not in vars(self):
+            self._build_matrices()
         seen = slice(None) if observed is None else observed
         return self._cross[:, seen], self._among[seen][:, seen]
 
     def __repr__(self) -> str:
-        size, count = self._cross.shape
+        size, count = self._sizes()
         return f"<GaspariCohn for {size} points and {count} sensors, cutoff {self.cutoff:g}>"
 
+    def _sizes(self) -> tuple[int, ...]:
+        return self._cross.shape if self._places is None else tuple(map(len, self._places))
 
-def _fade(fraction: np.ndarray) -> np.ndarray:
+    def _require_sizes(self, size: int, count: int) -> None:
+        if self._sizes() != (size, count):
+            raise ValueError(
+                f"The taper must be for {size} points and {count} sensors, got {self!r}. "
+                "Mark missing readings with NaN, so that the sensors keep their places."
+            )
+
+    def _build_matrices(self) -> None:
+        assert self._places is not None
+        points, sensors = self._places
+        largest = max(len(points), len(sensors)), len(sensors)
+        cheap_way = "Give the filter subspace=MovingSubspace(rank), which needs no such matrix."
+        require_memory(largest, "The taper", cheap_way, peak=_WORK_ARRAYS * math.prod(largest))
+        self._among = read_only(fade(distances(sensors, sensors) / self.cutoff))
+        self._cross = read_only(fade(distances(points, sensors) / self.cutoff))
+
+
+def places_of_taper(taper: GaspariCohn, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the taper's `size` points and `count` sensors lie, for a local analysis."""
+    taper._require_sizes(size, count)
+    if taper._places is None:
+        raise ValueError("This taper was pickled without its points. Build it again.")
+    return taper._places
+
+
+def fade(fraction: np.ndarray) -> np.ndarray:
     """The fifth-order piecewise rational function, at a fraction of the cutoff."""
     near, far = np.minimum(2 * fraction, 1.0), np.clip(2 * fraction, 1.0, 2.0)
     inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))

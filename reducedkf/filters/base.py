@@ -1,7 +1,5 @@
-"""The state that all the filters keep, and what can be read from it."""
+"""The state that all the filters keep, and how a step changes it."""
 
-import math
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,6 +14,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.filters import checkpoint
+from reducedkf.filters.choice import choose_engine
 from reducedkf.filters.compat import inverse
 from reducedkf.filters.compat.attributes import (
     ConstructorOnly,
@@ -23,13 +22,11 @@ from reducedkf.filters.compat.attributes import (
     Identity,
     Origin,
     Renamed,
-    recorded,
 )
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
-from reducedkf.filters.engines import choose_engine
 from reducedkf.filters.inputs import read_gate, read_state, wrong_state
-from reducedkf.filters.randomness import generator
+from reducedkf.filters.readouts import Readouts
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.symptoms import Examination
 from reducedkf.filters.watchdog import Watchdog
@@ -41,11 +38,11 @@ from reducedkf.labelled.alignment import (
 )
 from reducedkf.labelled.field_functions import field_as_readings
 from reducedkf.labelled.fill_warnings import may_hold_fill, warn_of_fill_in_step
-from reducedkf.linalg.checks import read_only, whole_number
+from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.factor import SMALL
-from reducedkf.pickles import Versioned
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
-from reducedkf.typing import FilePath, Seed
+from reducedkf.typing import FilePath
 from reducedkf.warn import warn
 
 _FALLBACK = (
@@ -56,7 +53,7 @@ _FALLBACK = (
 )
 
 
-class Filter(Versioned):
+class Filter(Readouts):
     """The base of the filters.
 
     A step reads and checks the attributes, computes new values, and only then commits them. So
@@ -70,12 +67,6 @@ class Filter(Versioned):
     _I = Identity()
     # filterpy's caches, which its subclasses save and restore. Our scores follow y and S instead.
     _log_likelihood = _likelihood = _mahalanobis = None
-
-    z = recorded("z", "The latest readings: NaN for a missing sensor, all None for a missing step.")
-    y = recorded("y", "The latest residual, z less its prediction; 0 for a missing sensor.")
-    K = recorded("K", "The latest Kalman gain, of shape (d, m).")
-    S = recorded("S", "The covariance of the latest residual, of shape (m, m).")
-    SI = recorded("SI", "The inverse of `S`.")
 
     _engine = Renamed()
     _update_record = Renamed()
@@ -109,7 +100,7 @@ class Filter(Versioned):
         self,
         dim_x: int,
         dim_z: int,
-        subspace: Subspace | None,
+        subspace: Subspace | MovingSubspace | None,
         projection: str,
         center: str,
         gate: float | None,
@@ -134,77 +125,6 @@ class Filter(Versioned):
         if self._watchdog is not None:
             self._default_x = self.x
         self._last_run: Any = None
-
-    @property
-    def log_likelihood(self) -> float:
-        """The log density of the latest readings, given all earlier ones; 0 if there were none."""
-        return self._update_record.score[0]
-
-    @property
-    def likelihood(self) -> float:
-        """exp(`log_likelihood`), kept above zero so that it can serve as a weight."""
-        return max(math.exp(min(self.log_likelihood, 709.0)), sys.float_info.min)
-
-    @property
-    def mahalanobis(self) -> float:
-        """How many standard deviations the latest readings lay from their prediction."""
-        return self._update_record.score[1]
-
-    @property
-    def gated_sensors(self) -> np.ndarray:
-        """An (m,) mask of the readings that `gate` left out of the latest update."""
-        mask = np.zeros(np.size(self._update_record.z), dtype=bool)
-        mask[list(self._update_record.gated)] = True
-        return mask
-
-    @property
-    def coordinates(self) -> np.ndarray | None:
-        """The paper's alpha, of shape (r,): x = centre + subspace.basis @ coordinates.
-
-        The centre is `x_prior`, or `subspace.mean` with ``center="fixed"``. None with no subspace.
-        """
-        if self._engine.subspace is None:
-            return None
-        centre = self.subspace.mean if self.center == "fixed" else np.ravel(self.x_prior)
-        state = self._as_gaussian()
-        return state.basis.in_given_block(state.basis.coordinates(state.mean - centre))
-
-    @property
-    def coordinate_covariance(self) -> np.ndarray | None:
-        """The paper's Psi, of shape (r, r): P = basis @ Psi @ basis.T. None with no subspace."""
-        if self._engine.subspace is None:
-            return None
-        state = self._as_gaussian()
-        root = state.basis.in_given_block(state.root)
-        return read_only(root.dot(root.T))
-
-    def std(self) -> np.ndarray:
-        """The standard deviation of each entry of x. Nothing d x d is built.
-
-        Returns
-        -------
-        array of x's shape
-        """
-        _, shown = self._checked_state()
-        return self._like_x(np.sqrt(np.maximum(shown.P.diagonal(), 0.0)))
-
-    def sample(self, n: int = 1, *, rng: Seed = None) -> np.ndarray:
-        """Draw states from N(x, P).
-
-        Parameters
-        ----------
-        n : int
-            How many.
-        rng : seed or numpy.random.Generator, optional
-
-        Returns
-        -------
-        (n, d) array
-        """
-        state = self._as_gaussian()
-        root = state.root
-        weights = generator(rng).standard_normal((whole_number(n, "n", 0), root.shape[1]))
-        return state.mean + state.basis.expand(root.dot(weights.T)).T
 
     def save_checkpoint(self, path: FilePath, *, extra: object = None) -> None:
         """Write the filter's running state to a file, atomically.
@@ -232,14 +152,6 @@ class Filter(Versioned):
             What `save_checkpoint` was given.
         """
         return checkpoint.load(self, path)
-
-    def __repr__(self) -> str:
-        options = f"dim_x={self.dim_x}, dim_z={self.dim_z}"
-        if self._engine.subspace is not None:
-            options += f", rank={self.subspace.rank}"
-            options += f", projection={self.projection!r}, center={self.center!r}"
-        x = np.array2string(np.ravel(self.x), precision=4, threshold=8, edgeitems=3)
-        return f"{type(self).__name__}({options})\n  x = {x}"
 
     # Reading the attributes.
 
@@ -355,6 +267,8 @@ class Filter(Versioned):
         self._commit_estimate("prior", prior.mean, self._engine.display.show(prior), **others)
 
     def _commit_update(self, posterior: Gaussian, record: UpdateRecord, **others: object) -> None:
+        if record.fresh:
+            posterior = self._engine.reviewed(posterior, record.innovation)
         self._commit_record(record, posterior.mean, self._engine.display.show(posterior), **others)
 
     def _commit_record(

@@ -15,8 +15,11 @@ from reducedkf import compiled
 from reducedkf.core.analysis import Readings, Sensors
 from reducedkf.core.dense import DenseNoise, NoProjection
 from reducedkf.core.ensemble import sign_reference
+from reducedkf.core.patches import Patches, cover
 from reducedkf.core.projection import OntoSubspace, Split, projection_for, split_images
 from reducedkf.core.propagate import Images, Matrix, Product, stated_coordinates, whole
+from reducedkf.core.reach import Ladder, ladder_for
+from reducedkf.core.taper import GaspariCohn, places_of_taper
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.fingerprint import (
@@ -28,6 +31,7 @@ from reducedkf.linalg.fingerprint import (
     still_holds,
 )
 from reducedkf.linalg.frame import Frame
+from reducedkf.linalg.leading import leading_factor
 from reducedkf.linalg.operators import as_operator
 
 T = TypeVar("T")
@@ -188,6 +192,34 @@ class ReducedCache(Cache):
         """A fixed vector in the subspace, to which each of the basis's adds about as much."""
         lengths = np.linalg.norm(self._basis.root, axis=1)
         return self._basis.expand(random_weights(len(lengths)) / lengths)
+
+
+class MovingCache(Cache):
+    """With a moving subspace: the work on Q, and the patches. It is a `probing.Domain`."""
+
+    def __init__(self, places: np.ndarray, reach: float | None) -> None:
+        super().__init__()
+        self._places, self.reach = places, reach
+        self.Q = Checked(as_covariance, covariance_fingerprint)
+        self._leading, self._ladder = Memo[np.ndarray](), Memo[Ladder]()
+        self._patches, self._regions = Memo[Patches](), Memo[Patches]()
+
+    def leading(self, Q: Covariance, rank: int) -> np.ndarray:
+        """The `leading_factor` of a checked Q."""
+        return self._leading.get(Same(Q), leading_factor, Q, rank)
+
+    def patches(self, reach: float) -> Patches:
+        """Those of the regression, which read the entries."""
+        return self._patches.get(reach, cover, self._places, self._places, reach)
+
+    def ladder(self) -> Ladder:
+        """The reaches to choose from."""
+        return self._ladder.get(None, ladder_for, self._places)
+
+    def regions(self, taper: GaspariCohn, count: int) -> Patches:
+        """The patches of the local analysis, which read `count` sensors."""
+        places = places_of_taper(taper, len(self._places), count)
+        return self._regions.get((Same(taper), taper.cutoff), cover, *places, taper.cutoff)
 
 
 class _Entries:

@@ -245,6 +245,8 @@ def lasting_cause(
         fix = "The misfit looks like noise, so R is probably too small (it is a variance)"
     elif symptoms.inside > _MOSTLY_OUTSIDE:
         fix = "Q and R are probably both too small"
+    elif update.subspace is None:
+        fix = "The misfit lies outside the subspace, so raise the rank, or use a taper"
     else:
         fix = (
             "The misfit lies outside the subspace, so raise the rank, or add "

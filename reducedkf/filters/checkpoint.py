@@ -10,12 +10,15 @@ import numpy as np
 
 from reducedkf.archive import read_archive, refusal, write_archive
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.filters import moving_checkpoint
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.inputs import read_state
+from reducedkf.filters.moving_engine import MovingEngine
 from reducedkf.filters.snapshot import Attributes, Plain, Snapshot, undone_on_failure
 from reducedkf.linalg.checks import finite_matrix, real_array, whole_number
 from reducedkf.linalg.projected import ProjectedCovariance
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.typing import FilePath
 
 if TYPE_CHECKING:
@@ -71,6 +74,8 @@ def _identity(kf: "Filter") -> Plain:
     identity = {"class": ours.__name__, "dim_x": np.size(kf.x), "dim_z": kf._first_dim_z}
     if (subspace := kf._engine.subspace) is None:
         return identity | {"subspace": "none"}
+    if isinstance(subspace, MovingSubspace):
+        return identity | {"subspace": f"moving, of rank {subspace.rank} and lag {subspace.lag}"}
     digest = f"rank {subspace.rank}, SHA-256 {subspace._digest}"
     return identity | {"subspace": digest, "projection": kf.projection, "center": kf.center}
 
@@ -79,13 +84,22 @@ def _require_same(saved: Plain, present: Plain) -> None:
     for key, value in present.items():
         if saved[key] != value:
             fix = "Build the filter as the one that saved it was built"
-            if key == "subspace":
+            if key == "subspace" and "SHA" in saved[key] + value:
                 fix += ", and keep its subspace in a file: computing one again may change its bits"
             raise ValueError(f"its {key} is {saved[key]}, but this filter's is {value}. {fix}")
 
 
 def _estimates(kf: "Filter") -> Plain:
-    """x and P at each stage. Below full rank, P's root in coordinates stands for it."""
+    """x and P at each stage."""
+    is_moving = isinstance(kf._engine, MovingEngine)
+    plain = moving_checkpoint.covariances(kf) if is_moving else _covariances(kf)
+    for stage in _STAGES:
+        plain[f"x{stage}"] = real_array(getattr(kf, f"x{stage}"), f"x{stage}")
+    return plain
+
+
+def _covariances(kf: "Filter") -> Plain:
+    """P at each stage. Below full rank, its root in coordinates stands for it."""
     _, shown = kf._settled()
     # The first step after an edit takes the general route, whose rounding differs.
     plain: Plain = {"edited": shown is not kf._shown}
@@ -94,21 +108,31 @@ def _estimates(kf: "Filter") -> Plain:
     for stage in _STAGES:
         P = kf._engine.display.accept(getattr(kf, f"P{stage}"), kf.dim_x)
         plain[f"P{stage}"] = P.root if isinstance(P, ProjectedCovariance) else real_array(P, "P")
-        plain[f"x{stage}"] = real_array(getattr(kf, f"x{stage}"), f"x{stage}")
     return plain
 
 
 def _saved_estimates(plain: Plain, engine: Engine, size: int) -> Attributes:
     """The inverse of `_estimates`."""
-    rank = size if engine.subspace is None else engine.subspace.rank
-    root = finite_matrix(plain["root"], "root", rank, None) if "root" in plain else None
     changes: Attributes = {}
     for stage in _STAGES:
         x, shape = read_state(plain[f"x{stage}"], size, f"x{stage}")
         if len(x) != size:
             raise ValueError(f"its x{stage} has the wrong shape, {shape}")
+        changes[f"x{stage}"] = x.reshape(shape)
+    if isinstance(engine, MovingEngine):
+        return changes | moving_checkpoint.saved_covariances(plain, engine.basis)
+    return changes | _saved_covariances(plain, engine, size)
+
+
+def _saved_covariances(plain: Plain, engine: Engine, size: int) -> Attributes:
+    """The inverse of `_covariances`."""
+    rank = size if engine.subspace is None else engine.subspace.rank
+    root = finite_matrix(plain["root"], "root", rank, None) if "root" in plain else None
+    changes: Attributes = {}
+    for stage in _STAGES:
         P = finite_matrix(plain[f"P{stage}"], f"P{stage}", rank, rank)
-        shown = engine.display.show(Gaussian(x, engine.basis, P)) if rank < size else Shown(P, root)
-        changes |= {f"x{stage}": x.reshape(shape), f"P{stage}": shown.P}
+        state = Gaussian(np.ravel(plain[f"x{stage}"]), engine.basis, P)
+        shown = engine.display.show(state) if rank < size else Shown(P, root)
+        changes[f"P{stage}"] = shown.P
         changes.setdefault("_shown", None if plain["edited"] else shown)
     return changes

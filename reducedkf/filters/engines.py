@@ -14,16 +14,16 @@ from reducedkf.core import analysis, dense
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
 from reducedkf.core.innovation import Innovation
-from reducedkf.core.projection import OntoSubspace, Projection
+from reducedkf.core.projection import Forecast, OntoSubspace, Projection
 from reducedkf.core.propagate import Matrix, Propagated
 from reducedkf.filters.cache import Cache, DenseCache, ReducedCache
 from reducedkf.filters.compat.display import ArrayDisplay, LightDisplay, Shown
 from reducedkf.labelled.grid import Grid
-from reducedkf.linalg.checks import require_choice
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.frame import FULL_SPACE, Frame
 from reducedkf.linalg.operators import as_operator
 from reducedkf.pickles import Versioned
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import CovarianceLike, MatrixLike
 
@@ -31,7 +31,7 @@ from reducedkf.typing import CovarianceLike, MatrixLike
 class Engine(Versioned, ABC):
     """The parts of a step. `display` turns estimates into what users see."""
 
-    subspace: Subspace | None = None
+    subspace: Subspace | MovingSubspace | None = None
     grid: Grid | None = None
     basis: Frame = FULL_SPACE
     cache: Cache
@@ -66,6 +66,18 @@ class Engine(Versioned, ABC):
     ) -> tuple[Gaussian, Innovation]:
         """The estimate after the readings, and their innovation."""
         return analysis.update(prior, seen, readings, self.cache.sensors)
+
+    def columns(self, state: Gaussian) -> np.ndarray | None:
+        """The vectors to which the coordinates that users see refer. None for the full space."""
+        return None
+
+    def reviewed(self, posterior: Gaussian, innovation: Innovation) -> Gaussian:
+        """An update's estimate, with whatever its innovation bears on the next forecast."""
+        return posterior
+
+    def retraced(self, state: Gaussian, next_P: object) -> Forecast | None:
+        """The forecast from a step of an earlier run, if the next step's P remembers it."""
+        return None
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         type(self).__init__(self, **arguments)
@@ -135,26 +147,10 @@ class ReducedEngine(Engine):
     def projection(self, Q: CovarianceLike, size: int) -> OntoSubspace:
         return self.cache.projection(self._kind, Q, self._fixed_centre)
 
+    def columns(self, state: Gaussian) -> np.ndarray:
+        return self.subspace.basis
+
     def confined(self, state: Gaussian) -> Gaussian:
         if self._fixed_centre is None or self.basis.complete:
             return state
         return state.with_mean(self.basis.nearest(state.mean, self._fixed_centre))
-
-
-def choose_engine(size: int, subspace: Subspace | None, projection: str, center: str) -> Engine:
-    """The engine for a constructor's arguments."""
-    require_choice(projection, "projection", ("precision", "covariance"))
-    require_choice(center, "center", ("forecast", "fixed"))
-    if subspace is None:
-        return DenseEngine()
-    if not isinstance(subspace, Subspace):
-        raise TypeError(
-            f"subspace must be a Subspace, got {type(subspace).__name__}. "
-            "Wrap a (d, r) array of basis columns as Subspace(basis)."
-        )
-    if subspace.dim != size:
-        raise ValueError(
-            f"subspace must be for states of {size} entries, got a basis of shape "
-            f"{subspace.basis.shape}. Its columns are the basis vectors."
-        )
-    return ReducedEngine(subspace, projection, center)

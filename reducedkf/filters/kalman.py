@@ -22,6 +22,7 @@ from reducedkf.filters.miniature import miniature_of
 from reducedkf.filters.runs import Run, run_filter
 from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.linalg.checks import whole_number
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
     Center,
@@ -44,10 +45,11 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     ----------
     dim_x, dim_z, dim_u : int
         The sizes d, m and that of the control.
-    subspace : Subspace, optional
-        The directions in which readings may correct the state.
+    subspace : Subspace or MovingSubspace, optional
+        The directions in which readings may correct the state: fixed ones, or the leading ones of
+        each forecast.
     projection : "precision" or "covariance"
-        Condition the forecast on the subspace (the paper), or marginalise it.
+        Condition the forecast on a fixed subspace (the paper), or marginalise it.
     center : "forecast" or "fixed"
         Look for the state around the forecast (the paper), or around ``subspace.mean``.
     gate : float, optional
@@ -78,7 +80,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         dim_z: int,
         dim_u: int = 0,
         *,
-        subspace: Subspace | None = None,
+        subspace: Subspace | MovingSubspace | None = None,
         projection: Projection = "precision",
         center: Center = "forecast",
         gate: float | None = None,

@@ -75,14 +75,14 @@ def run_smoother(
             if later is None:
                 display.store(predicted, k, shown.P)
             else:
-                forecast = with_matrices(
+                forecast = engine.retraced(filtered, Ps[k + 1]) or with_matrices(
                     kf, matrices, k + 1, kf._forecast_again, filtered, us[k + 1]
                 )
                 prior = forecast.prior()
                 if k + 1 == last_read and _alike(prior, later):
                     last_read = k
                 later, gain = smooth(forecast, later, rule)
-                display.store(gains, k, display.lift(gain))
+                display.store(gains, k, display.gain(gain, forecast))
                 display.store(predicted, k, display.show(prior).P)
             if later is None or k >= last_read:  # no reading comes after this step
                 later = filtered

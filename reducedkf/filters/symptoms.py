@@ -54,9 +54,10 @@ class Examination:
     """An update, with x before and after it. Each measure is worked out when first asked for."""
 
     def __init__(
-        self, record: UpdateRecord, before: ArrayLike, after: ArrayLike, subspace: Subspace | None
+        self, record: UpdateRecord, before: ArrayLike, after: ArrayLike, subspace: object
     ) -> None:
-        self.record, self.subspace = record, subspace
+        # A moving subspace has neither a mean nor variances to judge by.
+        self.record, self.subspace = record, subspace if isinstance(subspace, Subspace) else None
         self._before, self._after = before, after
         self.y: np.ndarray = record.innovation.y
         self.distance: float = record.innovation.squared_distance()

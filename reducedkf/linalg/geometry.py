@@ -51,6 +51,13 @@ def on_sphere(points: np.ndarray) -> np.ndarray:
     return np.degrees(np.stack(unit, axis=1))
 
 
+def laid_out(points: np.ndarray, period: Any, sphere: bool) -> np.ndarray:
+    """(n, k) points `on_sphere`, or else `rolled_up`."""
+    if sphere and period is not None:
+        raise ValueError("Give either period= or sphere=True, got both. The sphere wraps around.")
+    return on_sphere(points) if sphere else rolled_up(points, period)
+
+
 def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The (..., a, b) distances between (..., a, k) and (..., b, k) points."""
     squares: Any = 0.0

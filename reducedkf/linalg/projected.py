@@ -32,11 +32,18 @@ class ProjectedCovariance(MutableMatrix):
     def root(self) -> np.ndarray:
         """A, in the frame's coordinates."""
         if self._source is not None or self._root is None:
-            seen = covariance_fingerprint(self._source)
-            if seen != self._seen:
-                self._root = as_covariance(self._source, len(self), "P").project(self.frame)
-                self._seen = seen
+            self._follow_source()
         return self._root
+
+    def _follow_source(self) -> None:
+        seen = covariance_fingerprint(self._source)
+        if seen != self._seen:
+            self._take(as_covariance(self._source, len(self), "P"))
+            self._seen = seen
+
+    def _take(self, covariance: Covariance) -> None:
+        """Become as much of `covariance` as this can hold."""
+        self._root = covariance.project(self.frame)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_seen": None}
@@ -78,7 +85,7 @@ class ProjectedCovariance(MutableMatrix):
                 "(P *= 10), or assign a whole one, which is projected: a number, a vector of "
                 "variances, or an edited P.toarray()."
             )
-        self._root = as_covariance(value, len(self), "P").project(self.frame)
+        self._take(as_covariance(value, len(self), "P"))
         self._source = self._seen = None
 
     def __repr__(self) -> str:

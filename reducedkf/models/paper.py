@@ -45,12 +45,12 @@ def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Seed = 0) -> TwinEx
     truth_model = Lorenz2(240, K, rng.normal(model.forcing, 0.01 * model.forcing))
     return TwinExperiment(
         model,
-        _spun_up(truth_model, rng),
+        spun_up(truth_model, rng),
         np.arange(0, 240, 10),
         noise=1.0,
         steps=steps,
         truth_model=truth_model,
-        snapshot_start=_spun_up(model, rng),
+        snapshot_start=spun_up(model, rng),
         rng=rng,
     )
 
@@ -76,10 +76,10 @@ def qg_experiment(*, steps: int = 400, rng: Seed = 0) -> TwinExperiment[TwoLayer
     """
     rng = np.random.default_rng(rng)
     truth_model, model = TwoLayerQG(depths=(6000, 4000)), TwoLayerQG(depths=(5500, 4500))
-    free_run = simulate(model, _spun_up(model, rng), SPIN_UP)
+    free_run = simulate(model, spun_up(model, rng), SPIN_UP)
     return TwinExperiment(
         model,
-        _spun_up(truth_model, rng),
+        spun_up(truth_model, rng),
         np.sort(rng.choice(model.dim, 100, replace=False)),
         noise=2.5e-3,
         steps=steps,
@@ -90,5 +90,6 @@ def qg_experiment(*, steps: int = 400, rng: Seed = 0) -> TwinExperiment[TwoLayer
     )
 
 
-def _spun_up(model: Lorenz2 | TwoLayerQG, rng: np.random.Generator) -> np.ndarray:
+def spun_up(model: Lorenz2 | TwoLayerQG, rng: np.random.Generator) -> np.ndarray:
+    """A random state on the model's attractor."""
     return simulate(model, model.initial_state(rng), SPIN_UP)[-1]

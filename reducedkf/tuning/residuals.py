@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from reducedkf.core.analysis import Sensors
-from reducedkf.core.innovation import Innovation
+from reducedkf.core.innovation import Innovation, MarginalInnovation
 from reducedkf.linalg.factor import row_squares, squared_norm
 
 # Directions this much weaker than the strongest are rounding, or the noise of finite differences.
@@ -49,7 +49,10 @@ class Splitter:
         sensors: Any = getattr(innovation, "sensors", None)
         y = innovation.y
         if sensors is None or sensors.R.singular:
-            return _whole(innovation), Part(np.zeros(len(y)), 0.0, 0, 0.0, 0.0)
+            inside = (_marginals if isinstance(innovation, MarginalInnovation) else _whole)(
+                innovation
+            )
+            return inside, Part(np.zeros(len(y)), 0.0, 0, 0.0, 0.0)
         if sensors is not self._sensors:
             self._prepare(sensors)
         seen = self._dual.T.dot(y)
@@ -84,6 +87,12 @@ def _whole(innovation: Innovation) -> Part:
     rank = int(np.linalg.matrix_rank(correlation, hermitian=True))
     distance = innovation.squared_distance()
     return Part(values, distance, rank, distance, rank)
+
+
+def _marginals(innovation: Innovation) -> Part:
+    """The innovation of a local analysis, which knows each sensor's own variance alone."""
+    values, distance = innovation.y / np.sqrt(innovation.variances()), innovation.squared_distance()
+    return Part(values, distance, len(values), distance, len(values))
 
 
 def _standardised(vector: np.ndarray, covariance: np.ndarray, floor: float) -> np.ndarray:

@@ -27,6 +27,8 @@ Box = dict[str, tuple[float, float]]
 # The search ends at this relative change in the parameters, or at this change in log-likelihood.
 _RESOLUTION = 0.01
 _FLAT = 0.01
+# The widest range is resolved into this many levels at least.
+_FEWEST_LEVELS = 50
 # What a filter that has blown up raises, or its model.
 _BREAKDOWNS = (ArithmeticError, ValueError, RuntimeError, np.linalg.LinAlgError)
 _spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
@@ -212,7 +214,9 @@ def _explore(box: Box, variants: list[Params], runner: _Runner) -> None:
         shares = dict(zip(free, point.tolist(), strict=True))
         return {name: _between(*ends, shares.get(name, 0.0)) for name, ends in box.items()}
 
-    searches = [(variant, search(widths, _RESOLUTION, _FLAT)) for variant in variants]
+    # An inflation lies in so narrow a range that a hundredth of its value is too coarse.
+    resolution = min(_RESOLUTION, widths.max(initial=0.0) / _FEWEST_LEVELS)
+    searches = [(variant, search(widths, resolution, _FLAT)) for variant in variants]
     active = [(variant, steps, next(steps)) for variant, steps in searches]
     while active:
         batch = [params_at(point) | variant for variant, _, points in active for point in points]

@@ -11,6 +11,7 @@ import numpy as np
 from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.fingerprint import fingerprint
 from reducedkf.pickles import Versioned
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 
 
@@ -41,7 +42,8 @@ class ConstructorOnly:
         self._name = name
 
     def __set__(self, owner: Any, value: Any) -> None:
-        if isinstance(value, Subspace) or isinstance(owner.__dict__.get("subspace"), Subspace):
+        kinds = Subspace | MovingSubspace
+        if isinstance(value, kinds) or isinstance(owner.__dict__.get("subspace"), kinds):
             raise AttributeError(
                 f"{self._name} is fixed when a filter is built. Build a new one with {self._name}=."
             )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
+from reducedkf.core.projection import Forecast
 from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.fingerprint import LARGE, covariance_fingerprint, still_holds
@@ -13,9 +14,14 @@ from reducedkf.linalg.frame import Frame, IdentityFrame
 from reducedkf.linalg.limit import require_memory, require_room
 from reducedkf.linalg.projected import ProjectedCovariance, SubspaceMap
 from reducedkf.linalg.sequence import MatrixSequence
+from reducedkf.linalg.structured import StructuredMatrix
 from reducedkf.pickles import Versioned
 
-_SHORTER_RUN = "Call predict and update in a loop and keep only what you need, or run it in pieces."
+_LOW_RANK = (
+    "Give the filter a low-rank subspace=. MovingSubspace(rank) needs no snapshots: with rank N "
+    "and a taper, it makes an ensemble filter the LETKF."
+)
+SHORTER_RUN = "Call predict and update in a loop and keep only what you need, or run it in pieces."
 
 
 class Shown(Versioned):
@@ -55,7 +61,7 @@ class ArrayDisplay:
 
     def default(self, shape: tuple[int, int], scale: float) -> np.ndarray:
         """A new, editable matrix: `scale` times the identity."""
-        require_room(shape, "A matrix of the filter", "Give the filter a low-rank subspace=.")
+        require_room(shape, "A matrix of the filter", _LOW_RANK)
         return scale * np.eye(*shape)
 
     def accept(self, P: Any, size: int) -> Any:
@@ -84,15 +90,15 @@ class ArrayDisplay:
         factor = state.basis.expand(state.root)
         return Shown(factor.dot(factor.T), state.root)
 
-    def lift(self, core: np.ndarray) -> np.ndarray:
-        """The d x d matrix that acts on states as `core` does on coordinates."""
+    def gain(self, core: np.ndarray, forecast: Forecast) -> np.ndarray:
+        """The d x d smoother's gain of a forecast, which acts on coordinates as `core` does."""
         if isinstance(self._basis, IdentityFrame):
             return core
         return SubspaceMap(self._basis, core).toarray()
 
     def require_room_for_run(self, steps: int, size: int, histories: int) -> None:
         """Refuse a run that cannot hold its means and this many `history` results."""
-        cheap_ways = f"Give the filter a low-rank subspace=. {_SHORTER_RUN}"
+        cheap_ways = f"{_LOW_RANK} {SHORTER_RUN}"
         peak = steps * size * (2 + histories * size)
         require_memory((steps, size, size), "A run's covariances", cheap_ways, peak=peak)
 
@@ -129,15 +135,15 @@ class LightDisplay:
         root = state.root
         return Shown(ProjectedCovariance(state.basis, root), root)
 
-    def lift(self, core: np.ndarray) -> SubspaceMap:
+    def gain(self, core: np.ndarray, forecast: Forecast) -> StructuredMatrix:
         return SubspaceMap(self._basis, core)
 
     def require_room_for_run(self, steps: int, size: int, histories: int) -> None:
         peak = steps * (2 * size + histories * self._basis.root.size)
-        require_memory((steps, size), "A run's means", _SHORTER_RUN, peak=peak)
+        require_memory((steps, size), "A run's means", SHORTER_RUN, peak=peak)
 
     def history(self, steps: int, size: int) -> MatrixSequence:
-        zero = self.lift(np.zeros(self._basis.root.shape))
+        zero = SubspaceMap(self._basis, np.zeros(self._basis.root.shape))
         return MatrixSequence([zero] * steps, (size, size))
 
     def store(self, history: Any, step: int, matrix: Any) -> None:

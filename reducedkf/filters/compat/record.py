@@ -12,7 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from reducedkf import compiled
-from reducedkf.core.innovation import ExplicitInnovation, Innovation, WhitenedInnovation
+from reducedkf.core.innovation import (
+    ExplicitInnovation,
+    Innovation,
+    MarginalInnovation,
+    WhitenedInnovation,
+)
+from reducedkf.core.moving import MovingBasis
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.snapshot import Attributes, Part, Plain
 from reducedkf.linalg.checks import finite_matrix, real_array
@@ -85,12 +91,13 @@ class UpdateRecord(Part):
         whole["gain"] = np.zeros((len(part.gain), size))
         for name, array in whole.items():
             earlier = np.asarray(getattr(self, name), dtype=float)
-            if earlier.size == array.size:
+            # A gain means nothing in the coordinates of a basis that has moved since.
+            if earlier.size == array.size and (name != "gain" or not self._is_stale(part.basis)):
                 array[...] = earlier.reshape(array.shape)
             array[..., start : start + part.size] = getattr(part, name)
         others = [k for k in self.gated if not start <= k < start + part.size and k < size]
         gated = (*others, *(start + k for k in part.gated))
-        return self.replace("K", score=part.score, gated=gated, **whole)
+        return self.replace("K", basis=part.basis, score=part.score, gated=gated, **whole)
 
     @cached_property
     def z(self) -> np.ndarray:
@@ -110,6 +117,8 @@ class UpdateRecord(Part):
 
     @cached_property
     def K(self) -> Any:
+        if isinstance(self.innovation, MarginalInnovation):  # each patch had a gain of its own
+            return None
         if self.basis.complete:
             return self.basis.expand(self.gain)
         return SubspaceColumns(self.basis, self.gain)
@@ -140,8 +149,12 @@ class UpdateRecord(Part):
     def to_plain(self) -> Plain:
         plain: Plain = {name: np.asarray(getattr(self, name), dtype=float).ravel() for name in "zy"}
         K = vars(self).get("K")  # perhaps assigned
-        if K is None or isinstance(K, SubspaceColumns):
+        if K is None and isinstance(self.basis, MovingBasis) and self.K is None:
+            plain["local"] = True
+        elif K is None or isinstance(K, SubspaceColumns):
             plain["gain"] = self.gain if K is None else K.coordinates
+            if isinstance(self.basis, MovingBasis):
+                plain["gain_basis"] = self.basis.vectors
         else:
             plain["K"] = real_array(K.toarray() if sparse.issparse(K) else K, "K")
         if self.size <= _FEW_SENSORS:
@@ -152,14 +165,22 @@ class UpdateRecord(Part):
         z, y = real_array(plain["z"], "z"), real_array(plain["y"], "y")
         blank = UpdateRecord.blank(attributes["_engine"], attributes["dim_x"], len(z))
         log_likelihood, distance = map(float, plain["score"])
-        fields = {"z": np.full(len(z), None) if np.isnan(z).all() else z, "y": y}
+        fields: Attributes = {"z": np.full(len(z), None) if np.isnan(z).all() else z, "y": y}
         fields |= {
             name: real_array(plain[name], name) for name in ("K", "S", "SI") if name in plain
         }
-        if "K" not in plain:
+        if "gain_basis" in plain:
+            shape = blank.basis.vectors.shape
+            fields["basis"] = MovingBasis(finite_matrix(plain["gain_basis"], "gain_basis", *shape))
+        if "local" in plain:
+            fields["K"] = None
+        elif "K" not in plain:
             fields["gain"] = finite_matrix(plain["gain"], "gain", len(blank.gain), None)
         gated = tuple(np.arange(len(z))[plain.get("gated", [])].tolist())
         return blank.replace(score=(log_likelihood, distance), gated=gated, **fields)
+
+    def _is_stale(self, basis: Frame) -> bool:
+        return isinstance(basis, MovingBasis) and basis is not self.basis
 
     def _square(self, inverse: bool) -> Any:
         matrix = InnovationMatrix(self.innovation, self.present, self.size, inverse)

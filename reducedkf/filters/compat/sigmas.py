@@ -13,13 +13,15 @@ import numpy as np
 
 from reducedkf.core.ensemble import anomalies, average, principal_axes
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.probing import probing_members
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.randomness import Source, generator
 from reducedkf.filters.snapshot import Attributes, Part, Plain
-from reducedkf.linalg.checks import finite_matrix, real_array, require_finite
+from reducedkf.linalg.checks import finite_matrix, read_only, real_array, require_finite
 from reducedkf.linalg.factor import lower_root, squared_norm
 from reducedkf.linalg.fingerprint import fingerprint
+from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 
 # x, P, and the members that go with them.
 Ensemble = tuple[np.ndarray, Shown, "Members"]
@@ -135,6 +137,11 @@ class SubspaceMembers(Part):
         rank = settings.engine.subspace.rank
         return cls(settings.generator.standard_normal((settings.count, rank)))
 
+    @property
+    def count(self) -> int:
+        """N."""
+        return len(self.weights)
+
     def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> Ensemble:
         members: Any = self
         if self.watched and fingerprint(self.watched[0]) != self.watched[1]:
@@ -185,11 +192,24 @@ class SubspaceMembers(Part):
         weights = finite_matrix(plain["members"], "members", None, self.weights.shape[1])
         attributes["N"] = len(weights)
         if "given_members" not in plain:
-            return SubspaceMembers(weights)
+            return type(self)(weights)
         offsets = finite_matrix(
             plain["given_members"], "members", len(weights), attributes["dim_x"]
         )
         return SubspaceMembers(weights, None, (offsets, plain["given_root"]))
+
+
+class ProbingMembers(SubspaceMembers):
+    """Those of a moving subspace, whose weights say along which directions to probe."""
+
+    def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
+        return read_only(probing_members(settings.engine.estimate(x, shown), self.weights)), self
+
+    def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
+        # Fewer members would cost P some of its directions.
+        states = _checked(sigmas, size, least=self.weights.shape[1] + 1)
+        P = LowRankPlusDiagonal(anomalies(states))
+        return average(states), engine.display.read(P, None, size), self
 
 
 Members = FullMembers | SubspaceMembers
