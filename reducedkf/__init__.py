@@ -1,4 +1,4 @@
-"""Kalman filters for large states, kept inside a fixed low-rank subspace.
+"""Kalman filters for large states, kept inside a low-rank subspace.
 
 Without a subspace, each filter is the textbook one that filterpy has. With one, it is the filter of
 Solonen, Cui, Hakkarainen and Marzouk, "On dimension reduction in Gaussian filters".
@@ -21,6 +21,7 @@ from reducedkf.static import StaticSolution, solve_static
 from reducedkf.subspace.gmrf.fit import GMRFFit, fit_gmrf
 from reducedkf.subspace.gmrf.mesh import Mesh
 from reducedkf.subspace.kernel.fit import KernelFit, fit_kernel
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.tuning.diagnostics import Diagnosis, Innovations, diagnose
 from reducedkf.tuning.tuner import Trial, Tuning, tune
@@ -44,6 +45,7 @@ __all__ = [
     "MatrixSequence",
     "Mesh",
     "Model",
+    "MovingSubspace",
     "ObservationOperator",
     "ReducedEKF",
     "ReducedEnKF",

@@ -26,6 +26,7 @@ from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
 from reducedkf.mcmc import Chain
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
     Center,
@@ -81,7 +82,7 @@ class ReducedEKF(PredictXHook):
         dim_z: int,
         dim_u: int = 0,
         *,
-        subspace: Subspace | None = None,
+        subspace: Subspace | MovingSubspace | None = None,
         model: ModelLike | None = None,
         observation: ObservationLike | None = None,
         projection: Projection = "precision",

@@ -94,8 +94,7 @@ class NonlinearFilter(Filter):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
         prior = self._engine.confined(self._as_gaussian())
         posterior = Posterior(prior, self._inside_gate(prior, measurement)[0])
-        columns = None if self._engine.subspace is None else self.subspace.basis
-        return sample_chain(posterior, columns, n, generator(rng), progress)
+        return sample_chain(posterior, self._engine.columns(prior), n, generator(rng), progress)
 
 
 def require_one_source_of_noise(Rs: object, options: dict[str, object]) -> None:
