@@ -17,7 +17,7 @@ from reducedkf.core.moving import Earlier, MovingBasis, MovingGaussian, as_movin
 from reducedkf.core.patches import Patches
 from reducedkf.core.propagate import Propagated, whole
 from reducedkf.linalg.covariance import DiagonalCovariance
-from reducedkf.linalg.factor import row_blocks, row_squares
+from reducedkf.linalg.factor import variances_of
 
 
 def local_update(
@@ -26,6 +26,7 @@ def local_update(
     """The estimate after the readings. `patches` read all the sensors, gaps or not."""
     prior, images, root = as_moving(prior), whole(seen.images), prior.root
     y, noise = readings.residual(seen), _independent_variances(readings)
+    innovation = MarginalInnovation(y, readings.reported(variances_of(images, root)), noise)
     # A sensor that did not report keeps its place, and gets no weight.
     residual, scale = np.zeros((2, len(images)))
     reported = slice(None) if readings.present is None else readings.present
@@ -52,8 +53,7 @@ def local_update(
     )
     mean, experience = prior.mean + shifts[0][:, 0], replace(prior.experience, earlier=earlier)
     posterior = MovingGaussian(mean, MovingBasis(factors[0]), np.eye(root.shape[1]), experience)
-    predicted = [row_squares(images[rows].dot(root)) for rows in row_blocks(*images.shape)]
-    return posterior, MarginalInnovation(y, readings.reported(np.concatenate(predicted)), noise)
+    return posterior, innovation
 
 
 class _Correction(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.rescue import Rescue
-from reducedkf.linalg.factor import row_blocks, row_squares, squared_norm
+from reducedkf.linalg.factor import row_squares, squared_norm, variances_of
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.pickles import Versioned
 
@@ -30,9 +30,9 @@ class Lineage(Versioned):
     """
 
     source_mean: np.ndarray
+    mean: np.ndarray
     source_root: np.ndarray
     inflation: float
-    mean: np.ndarray
     image: np.ndarray
     noise: np.ndarray
 
@@ -73,7 +73,7 @@ class Earlier(Versioned):
 
     def variances(self, root: np.ndarray) -> np.ndarray:
         """Those of its entries, if c has the covariance ``root @ root.T``."""
-        return self.rest + row_squares(self.vectors.dot(root))
+        return self.rest + variances_of(self.vectors, root)
 
     def carried(self, root: np.ndarray, link: np.ndarray) -> "Earlier":
         """The same state after a forecast, whose coordinates u have ``link`` = Cov(c, u)."""
@@ -133,9 +133,7 @@ class MovingGaussian(Gaussian):
 
     def spread(self) -> np.ndarray:
         """The (d,) standard deviations."""
-        vectors = self.basis.vectors
-        parts = [row_squares(vectors[rows].dot(self.root)) for rows in row_blocks(*vectors.shape)]
-        return np.sqrt(np.concatenate(parts))
+        return np.sqrt(variances_of(self.basis.vectors, self.root))
 
 
 def as_moving(state: Gaussian) -> MovingGaussian:

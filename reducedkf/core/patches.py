@@ -15,8 +15,13 @@ from reducedkf.core.taper import fade
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-# Centres lie this share of the cutoff apart.
-_SPACING = 1 / 3
+# Centres lie one of these shares of the cutoff apart. Closer ones are more accurate, above all at a
+# low rank, and cost more.
+_SPACINGS = 1 / 3, 1 / 6, 1 / 12
+# They are affordable while the patches' r x r numbers, and the pairs of a patch and a source, stay
+# within these counts: in all, or else for each entry of the state.
+_SMALL_NUMBERS, _SMALL_PAIRS = 2**16, 2**20
+_NUMBERS_AN_ENTRY, _PAIRS_AN_ENTRY = 16, 24
 # Beyond this share of the cutoff, a weight is below 0.0005.
 _SUPPORT = 0.9
 # A chunk has at most this many patches, and this many pairs of a patch and a source.
@@ -60,10 +65,10 @@ class Chunk(NamedTuple):
 Patches = list[Chunk]
 
 
-def cover(places: np.ndarray, sources: np.ndarray, cutoff: float) -> Patches:
+def cover(places: np.ndarray, sources: np.ndarray, cutoff: float, rank: int) -> Patches:
     """Patches that write all `places` and read `sources`. The cutoff may be infinite."""
-    entries, readable, spacing = tree_of(places), tree_of(sources), _SPACING * cutoff
-    centres = _spread_out(places, spacing)
+    entries, readable = tree_of(places), tree_of(sources)
+    centres, spacing = _affordable_centres(places, readable, cutoff, rank)
     centres = centres[tree_of(centres).indices]  # so that those of a chunk lie together
     widths = np.maximum(
         count_neighbours(readable, centres, cutoff),
@@ -108,9 +113,31 @@ def distinct(places: np.ndarray) -> np.ndarray:
     return places[np.sort(np.unique(places, axis=0, return_index=True)[1])]
 
 
+def _affordable_centres(
+    places: np.ndarray, sources: "KDTree", cutoff: float, rank: int
+) -> tuple[np.ndarray, float]:
+    """The closest centres that are affordable, or else the sparsest; and their spacing."""
+    most_numbers = max(_SMALL_NUMBERS, _NUMBERS_AN_ENTRY * len(places))
+    most_pairs = max(_SMALL_PAIRS, _PAIRS_AN_ENTRY * len(places))
+
+    def load(centres: np.ndarray) -> float:
+        pairs = count_neighbours(sources, centres, cutoff).sum()
+        return max(len(centres) * rank**2 / most_numbers, pairs / most_pairs)
+
+    places, spacing = distinct(places), _SPACINGS[0] * cutoff
+    centres = _spread_out(places, spacing)
+    for share in _SPACINGS[1:]:
+        # Half the spacing takes about twice the centres, or more.
+        if len(centres) == len(places) or load(centres) > 0.6:
+            break
+        if load(closer := _spread_out(places, share * cutoff)) > 1:
+            break
+        centres, spacing = closer, share * cutoff
+    return centres, spacing
+
+
 def _spread_out(places: np.ndarray, spacing: float) -> np.ndarray:
-    """Some of the places, about `spacing` apart, so that each place is nearer than that to one."""
-    places = distinct(places)
+    """Some of the distinct places, about `spacing` apart. Each place is nearer than that to one."""
     tree, radius = tree_of(places), 0.999 * spacing
     # A place with no other within the radius is a centre in any case.
     is_centre = tree.query(places, k=[2])[0][:, 0] > radius

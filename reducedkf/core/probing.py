@@ -24,11 +24,15 @@ from reducedkf.core.reach import Ladder, chosen_reach
 from reducedkf.linalg.factor import row_blocks
 
 # The regression looks back this many steps at most, and at no more probes than the rank.
-_STEPS_KEPT = 4
+_STEPS_KEPT = 6
+# For states larger than this they are kept in single precision, which is far finer than the ridge.
+_LARGE_STATE = 2**14
 # The model's derivatives s steps apart have the correlation _PERSISTENCE ** (s * s).
 _PERSISTENCE = 0.97
 # The share of a response that is neither local nor linear.
 _RIDGE = 1e-3
+# Spreads are alike if the standard deviation of their logarithms is below this.
+_ALIKE = 0.5
 
 
 class Domain(Protocol):
@@ -61,7 +65,10 @@ def probing_forecast(
 
 
 def by_probes(run: Run, state: MovingGaussian, draws: np.ndarray, domain: Domain) -> Propagated:
-    """The mean and B from N + 1 runs, for (N, r) standard normal `draws`."""
+    """The mean and B from N + 1 runs, for (N, r) standard normal `draws`.
+
+    The mix is a number, which tells the projection that it may turn the images into its factor.
+    """
     # 1. Probe along N orthonormal combinations of the columns of L.
     mix = _orthonormal(draws)
     probes = state.basis.expand(state.root.dot(mix))
@@ -74,6 +81,7 @@ def by_probes(run: Run, state: MovingGaussian, draws: np.ndarray, domain: Domain
         B[rows] += responses[rows].dot(mix.T)
     # 2. Infer what the model does to the rest of L, if there is any.
     experience = _with_probes(state.experience, probes, responses, rank=len(mix))
+    del probes, responses
     if experience.probes:
         regression = Regression.of(experience, state.spread())
         if domain.reach is None:
@@ -100,7 +108,8 @@ def simplex_around(mean: np.ndarray, probes: np.ndarray) -> np.ndarray:
 class Regression(NamedTuple):
     """The recent probes and responses, the `kernel` between their steps, and each entry's `scale`.
 
-    The scale is the inverse of the entry's spread, so that units play no part.
+    Where the entries' spreads differ widely, the scale is their inverse, so that units play no
+    part. Elsewhere it is the same for all, which fits a model of one variable better.
     """
 
     experience: Experience
@@ -113,6 +122,9 @@ class Regression(NamedTuple):
         counts = [each.shape[1] for each in experience.probes]
         ages = np.repeat(np.arange(len(counts)), counts)
         kernel = _PERSISTENCE ** np.subtract.outer(ages, ages) ** 2
+        levels = np.log(spread[spread > 0])
+        if len(levels) and levels.std() < _ALIKE:
+            spread = np.full(len(spread), math.exp(levels.mean()))
         return cls(experience, kernel, 1 / np.where(spread > 0, spread, np.inf)[:, None])
 
     def add_responses(
@@ -158,14 +170,19 @@ def _with_probes(
     kept = min(_STEPS_KEPT, rank // count)
     return replace(
         experience,
-        probes=(probes, *experience.probes)[:kept],
-        responses=(responses, *experience.responses)[:kept],
+        probes=(as_kept(probes), *experience.probes)[:kept],
+        responses=(as_kept(responses), *experience.responses)[:kept],
     )
+
+
+def as_kept(block: np.ndarray) -> np.ndarray:
+    """Probes or responses, as an `Experience` holds them."""
+    return np.ascontiguousarray(block, np.float32 if len(block) > _LARGE_STATE else float)
 
 
 def _rows_of(blocks: tuple[np.ndarray, ...], indices: np.ndarray) -> np.ndarray:
     """Some rows of tall blocks that stand side by side."""
-    return np.concatenate([block.take(indices, axis=0) for block in blocks], axis=-1)
+    return np.concatenate([block.take(indices, axis=0) for block in blocks], axis=-1, dtype=float)
 
 
 def _orthonormal(draws: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ class Truncation:
             factor = _all_directions(B, math.sqrt(rescue.factor) * self.Q_factor)
         else:
             factor = _leading_directions(B, self.Q.scaled(rescue.factor), self.Q_factor)
-        return _forecast(moved, factor, rescue, self.lag)
+        return _forecast(moved, factor, rescue, self.lag, _lineage(moved, factor))
 
 
 @dataclass
@@ -103,16 +103,29 @@ def retraced(source: Gaussian, basis: MovingBasis) -> Forecast | None:
     return MovingForecast(moved, made.mean, basis, made.image, made.noise)
 
 
-def _forecast(moved: Propagated, factor: Factor, rescue: Rescue, lag: int) -> Forecast:
+def _lineage(moved: Propagated, factor: Factor) -> Lineage | None:
+    source = moved.source
+    if not _follows_the_root(moved, factor):
+        return None
+    means = source.mean.copy(), moved.mean.copy()  # the filter's x may be edited in place
+    return Lineage(*means, source.root, moved.inflation, factor.image, factor.noise)
+
+
+def _follows_the_root(moved: Propagated, factor: Factor) -> bool:
+    """Whether each column of B is the image of a column of the source's root."""
+    return factor.image.shape[1] == moved.source.root.shape[1]
+
+
+def _forecast(
+    moved: Propagated, factor: Factor, rescue: Rescue, lag: int, lineage: Lineage | None = None
+) -> Forecast:
     """The forecast with this factor, in which the source joins the earlier states."""
     source, (vectors, image, noise) = as_moving(moved.source), factor
-    root, mean = source.root, source.mean.copy()  # the filter's x may be edited in place
-    lineage, earlier = None, []
-    if image.shape[1] == root.shape[1]:  # then each column of B is the image of one of the root
-        lineage = Lineage(mean, root, moved.inflation, moved.mean.copy(), image, noise)
+    root, earlier = source.root, []
+    if lag and _follows_the_root(moved, factor):
         # Inflation is noise along B, so only a share of B's spread comes from the source.
         link = root.dot(image.T) / max(moved.inflation, 1.0)
-        latest = Earlier(mean, source.basis.vectors, np.zeros(len(mean)))
+        latest = Earlier(source.mean.copy(), source.basis.vectors, np.zeros(len(vectors)))
         earlier = [each.carried(root, link) for each in (latest, *source.experience.earlier)[:lag]]
     experience = replace(source.experience, rescue=rescue, earlier=tuple(earlier))
     basis = MovingBasis(vectors, lineage)
@@ -120,8 +133,12 @@ def _forecast(moved: Propagated, factor: Factor, rescue: Rescue, lag: int) -> Fo
 
 
 def _multiplied_out(moved: Propagated) -> np.ndarray:
-    """B, as a new array."""
-    B = np.ascontiguousarray(whole(moved.images).dot(moved.mix))
+    """B, as an array that may be written to."""
+    B = whole(moved.images)
+    # The images of `by_probes` are taken over, which spares the memory of one factor.
+    B = np.ascontiguousarray(
+        B.dot(moved.mix) if np.ndim(moved.mix) else np.multiply(B, moved.mix, B)
+    )
     if moved.carried is None:
         return B
     return np.hstack([B, moved.source.basis.expand(moved.carried)])

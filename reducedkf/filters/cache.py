@@ -197,20 +197,20 @@ class ReducedCache(Cache):
 class MovingCache(Cache):
     """With a moving subspace: the work on Q, and the patches. It is a `probing.Domain`."""
 
-    def __init__(self, places: np.ndarray, reach: float | None) -> None:
+    def __init__(self, places: np.ndarray, rank: int, reach: float | None) -> None:
         super().__init__()
-        self._places, self.reach = places, reach
+        self._places, self._rank, self.reach = places, rank, reach
         self.Q = Checked(as_covariance, covariance_fingerprint)
         self._leading, self._ladder = Memo[np.ndarray](), Memo[Ladder]()
         self._patches, self._regions = Memo[Patches](), Memo[Patches]()
 
-    def leading(self, Q: Covariance, rank: int) -> np.ndarray:
+    def leading(self, Q: Covariance) -> np.ndarray:
         """The `leading_factor` of a checked Q."""
-        return self._leading.get(Same(Q), leading_factor, Q, rank)
+        return self._leading.get(Same(Q), leading_factor, Q, self._rank)
 
     def patches(self, reach: float) -> Patches:
         """Those of the regression, which read the entries."""
-        return self._patches.get(reach, cover, self._places, self._places, reach)
+        return self._patches.get(reach, cover, self._places, self._places, reach, self._rank)
 
     def ladder(self) -> Ladder:
         """The reaches to choose from."""
@@ -219,7 +219,8 @@ class MovingCache(Cache):
     def regions(self, taper: GaspariCohn, count: int) -> Patches:
         """The patches of the local analysis, which read `count` sensors."""
         places = places_of_taper(taper, len(self._places), count)
-        return self._regions.get((Same(taper), taper.cutoff), cover, *places, taper.cutoff)
+        key = Same(taper), taper.cutoff
+        return self._regions.get(key, cover, *places, taper.cutoff, self._rank)
 
 
 class _Entries:

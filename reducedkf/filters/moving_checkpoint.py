@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from reducedkf.core.moving import Earlier, Experience, MovingBasis
+from reducedkf.core.probing import as_kept
 from reducedkf.core.rescue import Rescue
 from reducedkf.filters.compat.moving_display import MovingCovariance, MovingShown
 from reducedkf.filters.snapshot import Attributes, Plain
@@ -72,13 +73,13 @@ def _saved_experience(plain: Plain, size: int, rank: int) -> Experience:
         return finite_matrix(plain[name], name, rows, columns)
 
     saved, earlier = plain["moving"], []
-    probes = tuple(array(f"probes_{k}", size, None) for k in range(saved["probes"]))
+    probes = tuple(as_kept(array(f"probes_{k}", size, None)) for k in range(saved["probes"]))
     for k in range(saved["earlier"]):
         mean, rest = array(f"earlier_{k}", 2, size)
         earlier.append(Earlier(mean, array(f"earlier_{k}_basis", size, rank), rest))
     return Experience(
         probes,
-        tuple(array(f"responses_{k}", *each.shape) for k, each in enumerate(probes)),
+        tuple(as_kept(array(f"responses_{k}", *each.shape)) for k, each in enumerate(probes)),
         saved["reach"],
         int(saved["steps"]),
         tuple(map(float, saved["reach_errors"])),

@@ -39,7 +39,7 @@ class MovingEngine(Engine):
         self.subspace, self.grid = subspace, subspace.grid
         # It stands for the shape of every basis, and takes no memory.
         self.basis = MovingBasis(np.broadcast_to(0.0, (size, subspace.rank)))
-        self.cache = MovingCache(places_of(subspace, size), subspace.reach)
+        self.cache = MovingCache(places_of(subspace, size), subspace.rank, subspace.reach)
         self.display = MovingDisplay(self.basis)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,9 +57,7 @@ class MovingEngine(Engine):
 
     def projection(self, Q: CovarianceLike, size: int) -> Truncation:
         checked = self.cache.Q.get(Q, size, "Q")
-        return Truncation(
-            checked, self.cache.leading(checked, self.subspace.rank), self.subspace.lag
-        )
+        return Truncation(checked, self.cache.leading(checked), self.subspace.lag)
 
     def update(
         self, prior: Gaussian, seen: Propagated, readings: Readings

@@ -71,6 +71,12 @@ def row_squares(matrix: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
+def variances_of(vectors: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """`row_squares` of ``vectors @ root``, which is never held whole."""
+    parts = [row_squares(vectors[rows].dot(root)) for rows in row_blocks(*vectors.shape)]
+    return np.concatenate(parts)
+
+
 def safe_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """L and its inverse with L L' = `gram`, or None if rounding in `gram` would show in them.
 

@@ -9,7 +9,7 @@ import numpy as np
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance, scale_factor
-from reducedkf.linalg.factor import row_blocks, row_squares, squared_norm
+from reducedkf.linalg.factor import squared_norm, variances_of
 from reducedkf.linalg.fingerprint import covariance_fingerprint
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
@@ -73,9 +73,7 @@ class ProjectedCovariance(MutableMatrix):
         return left.dot(right.T)
 
     def diagonal(self) -> np.ndarray:
-        vectors, root = self.frame.vectors, self.root
-        parts = [row_squares(vectors[rows].dot(root)) for rows in row_blocks(*vectors.shape)]
-        return read_only(np.concatenate(parts))
+        return read_only(variances_of(self.frame.vectors, self.root))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         parts = key if isinstance(key, tuple) else (key,)

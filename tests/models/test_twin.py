@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reducedkf.models import (
     PointSensors,
     TwinExperiment,
+    lorenz96_experiment,
     lorenz_experiment,
     qg_experiment,
     simulate,
@@ -123,3 +124,17 @@ def test_qg_set_up():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_lorenz96_experiment_follows_the_textbook_equation():
+    def rate(x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    twin = lorenz96_experiment(12, every=3, steps=2)
+    x = twin.truth[0]
+    a = rate(x)
+    b = rate(x + 0.025 * a)
+    c = rate(x + 0.025 * b)
+    expected = x + 0.05 / 6 * (a + 2 * b + 2 * c + rate(x + 0.05 * c))
+    np.testing.assert_allclose(twin.truth[1], expected, atol=1e-12)
+    assert (twin.sensors.indices.tolist(), twin.R) == ([0, 3, 6, 9], 1.0)
