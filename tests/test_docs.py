@@ -60,6 +60,14 @@ def test_the_example_at_scale_tracks_and_resumes(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "straight" / "million_states.png").exists()
 
 
+def test_the_example_of_a_rough_field(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["rough_field.py", "--steps", "70", "--output", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "rough_field.py"), run_name="__main__")
+    fixed, moving = map(float, re.findall(r"RMS error ([\d.]+),", capsys.readouterr().out))
+    assert moving < 0.3 and fixed > 2
+    assert (tmp_path / "rough_field.png").exists()
+
+
 def test_the_demo(tmp_path, monkeypatch, capsys):
     arguments = ["--layouts", "5", "--output", str(tmp_path)]
     monkeypatch.setattr(sys, "argv", ["sea_temperature.py", *arguments])

@@ -1,7 +1,7 @@
 """The rescue: more model noise for as long as the innovations are too large to be chance.
 
 A filter of low rank that has missed an error grows ever surer of a wrong state, and then ignores
-the readings that would correct it. Noise along Q gives it back directions in which to listen.
+the readings that would correct it. More of Q makes it heed them again.
 """
 
 import math
