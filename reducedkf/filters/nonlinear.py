@@ -101,7 +101,7 @@ class NonlinearFilter(Filter):
         return self._draw(posterior, n, rng, progress)
 
     def _draw(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
-        columns = None if self._engine.subspace is None else self.subspace.basis
+        columns = self._engine.columns(posterior.prior)
         return sample_chain(posterior, columns, n, generator(rng), progress)
 
 

@@ -29,6 +29,7 @@ from reducedkf.filters.smoother import run_smoother
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.operators import is_matrix
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import (
     Center,
@@ -110,6 +111,11 @@ class ReducedUKF(SigmaSums):
         executor: Executor | None = None,
         gate: float | None = None,
     ) -> None:
+        if isinstance(subspace, MovingSubspace):
+            raise TypeError(
+                "subspace must be a fixed Subspace, got a MovingSubspace. That needs ReducedEnKF, "
+                "ReducedEKF or ReducedKalmanFilter."
+            )
         super().__init__(dim_x, dim_z, subspace, projection, center, gate)
         self.x, self.x_prior, self.x_post = (np.zeros(self.dim_x) for _ in range(3))
         if self._default_x is not None:

@@ -32,6 +32,7 @@ from reducedkf.linalg.factor import row_squares
 from reducedkf.linalg.frame import Shared
 from reducedkf.mcmc import Chain, sample_chain
 from reducedkf.pickles import Versioned
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.typing import CovarianceLike, Seed
 
 _NONE: Any = MappingProxyType({})
@@ -67,6 +68,11 @@ class WithParameters(NonlinearFilter):
         if parameters is None or (isinstance(parameters, Mapping) and not parameters):
             return
         unknowns = Unknowns(parameters)
+        if isinstance(self._engine.subspace, MovingSubspace):
+            raise TypeError(
+                "parameters= needs a fixed Subspace or none, got a MovingSubspace. That follows "
+                "their effect by itself, so append them to the state."
+            )
         if self.center == "fixed" and not self._engine.basis.complete:
             raise ValueError(
                 'parameters= needs center="forecast", got "fixed", which would keep their effect '
@@ -245,9 +251,7 @@ class _JointBackward(_Backward):
     def smooth(
         self, forecast: Forecast, later: Gaussian, rule: GainRule
     ) -> tuple[Gaussian, np.ndarray]:
-        # An update changes S, but not the span of the joint basis.
-        root = forecast.basis.coordinates(later.basis.expand(later.root))
-        smoothed, gain = super().smooth(forecast, Gaussian(later.mean, forecast.basis, root), rule)
+        smoothed, gain = super().smooth(forecast, later, rule)
         assert isinstance(smoothed.basis, JointFrame)
         p, S = len(smoothed.basis.L), smoothed.basis.states.sensitivity
         return smoothed, self.engine.basis.coordinates(S).dot(gain[:p, p:]) + gain[p:, p:]

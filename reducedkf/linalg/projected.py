@@ -10,7 +10,7 @@ import numpy as np
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance, DiagonalCovariance, scale_factor
-from reducedkf.linalg.factor import lower_root, row_blocks, row_squares, squared_norm
+from reducedkf.linalg.factor import lower_root, row_squares, squared_norm, variances_of
 from reducedkf.linalg.fingerprint import covariance_fingerprint
 from reducedkf.linalg.frame import Frame
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
@@ -33,11 +33,18 @@ class ProjectedCovariance(MutableMatrix):
     def root(self) -> np.ndarray:
         """A, in the frame's coordinates."""
         if self._source is not None or self._root is None:
-            seen = covariance_fingerprint(self._source)
-            if seen != self._seen:
-                self._root = as_covariance(self._source, len(self), "P").project(self.frame)
-                self._seen = seen
+            self._follow_source()
         return self._root
+
+    def _follow_source(self) -> None:
+        seen = covariance_fingerprint(self._source)
+        if seen != self._seen:
+            self._take(as_covariance(self._source, len(self), "P"))
+            self._seen = seen
+
+    def _take(self, covariance: Covariance) -> None:
+        """Become as much of `covariance` as this can hold."""
+        self._root = covariance.project(self.frame)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_seen": None}
@@ -67,9 +74,7 @@ class ProjectedCovariance(MutableMatrix):
         return left.dot(right.T)
 
     def diagonal(self) -> np.ndarray:
-        vectors, root = self.frame.vectors, self.root
-        parts = [row_squares(vectors[rows].dot(root)) for rows in row_blocks(*vectors.shape)]
-        return read_only(np.concatenate(parts))
+        return read_only(variances_of(self.frame.vectors, self.root))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         parts = key if isinstance(key, tuple) else (key,)
@@ -79,7 +84,7 @@ class ProjectedCovariance(MutableMatrix):
                 "(P *= 10), or assign a whole one, which is projected: a number, a vector of "
                 "variances, or an edited P.toarray()."
             )
-        self._root = as_covariance(value, len(self), "P").project(self.frame)
+        self._take(as_covariance(value, len(self), "P"))
         self._source = self._seen = None
 
     def __repr__(self) -> str:
