@@ -5,7 +5,7 @@ standard deviations, so that entries in different units can share a direction.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +23,8 @@ Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Steps:
     """Step lengths around `x`, one for each column of ``vectors @ root``, or of `root` alone.
 
+    The first `carried` entries are parameters, whose steps do not depend on their units.
+
     Attributes
     ----------
     spread : (d,) array
@@ -34,9 +36,14 @@ class Steps:
     """
 
     def __init__(
-        self, x: np.ndarray, vectors: np.ndarray | None, root: np.ndarray, central: bool
+        self,
+        x: np.ndarray,
+        vectors: np.ndarray | None,
+        root: np.ndarray,
+        central: bool,
+        carried: int = 0,
     ) -> None:
-        self.x, self.central = x, central
+        self.x, self.central, self._carried = x, central, carried
         self.count = root.shape[1]
         self.vectors, self._root = vectors, root
         self.spread = np.empty(len(x))
@@ -45,7 +52,7 @@ class Steps:
         rounding = 0.0
         for rows, shares in self._shares():
             sizes, spread = np.abs(x[rows]), self.spread[rows]
-            wanted = (_short_moves(sizes, spread, central) / spread)[:, None]
+            wanted = self._in_spreads(partial(_short_moves, central=central), rows)[:, None]
             peak = np.maximum(peak, shares.max(axis=0))
             tightest = np.maximum(tightest, (shares / wanted).max(axis=0))
             loosest = np.maximum(loosest, (shares * wanted).max(axis=0))
@@ -129,11 +136,18 @@ class Steps:
         """For each column, the step that best gives the entries these moves, by least squares."""
         products, squares = np.zeros((2, self.count))
         for rows, shares in self._shares():
-            spread = self.spread[rows]
-            products += (moves(np.abs(self.x[rows]), spread) / spread).dot(shares)
+            products += self._in_spreads(moves, rows).dot(shares)
             squares += row_squares(shares.T)
         products[self._idle] = squares[self._idle] = 1.0
         return products / squares
+
+    def _in_spreads(self, moves: Moves, rows: slice) -> np.ndarray:
+        """How far some entries should move, in their own standard deviations."""
+        sizes, spread = np.abs(self.x[rows]), self.spread[rows]
+        if rows.start < self._carried:  # a parameter's spread is its unit, however large
+            units = np.where(np.arange(len(spread)) < self._carried - rows.start, spread, 1.0)
+            sizes, spread = sizes / units, spread / units
+        return moves(sizes, spread) / spread
 
     def _shares(self) -> Iterable[tuple[slice, np.ndarray]]:
         """The directions' sizes as parts of each entry's spread, by blocks. It fills `spread`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.callbacks.maps import StateMap
+from reducedkf.callbacks.maps import StateMap, tangent_that_takes
 from reducedkf.callbacks.measurement import Measurement, mended_at_gaps
 from reducedkf.callbacks.parameters import Unknowns
 from reducedkf.callbacks.signatures import Keywords, keywords_of, keywords_of_target
@@ -35,22 +35,21 @@ class JointMap(StateMap):
         super().__init__(target, method, name, size, **options)
         takes = takes or keywords_of_target(target, method, len(options.get("args", ())))
         self._unknowns, self._is_model = unknowns, method == "step"
-        self._names = names_for(takes, unknowns, self._keywords, name)
-        self._function = partial(_run, self._function, unknowns, self._names, self._is_model)
-        tangent = getattr(target, "tangent", None)
-        # A tangent that is not told the parameters cannot follow them.
-        if callable(tangent) and not all(map(keywords_of(tangent, 2).takes, self._names)):
+        self._carried = unknowns.size
+        self.names = _names_for(takes, unknowns, self._keywords, name)
+        self._function = partial(_run, self._function, unknowns, self.names, self._is_model)
+        if tangent_that_takes(target, self.names) is None:
             self._tangent = None
 
     def _by_tangent(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tangent moves the state. Differences add what the parameters themselves do."""
         assert self._tangent is not None
-        p, value = self._unknowns.size, self.at(x)
+        p, value = self._carried, self.at(x)
         passed = p if self._is_model else 0
-        tangent = partial(self._tangent, **self._unknowns.natural(x[:p], self._names))
+        tangent = partial(self._tangent, **self._unknowns.natural(x[:p], self.names))
         images = self._tangent_images(tangent, x[p:], directions[p:], len(value) - passed)
         images = np.vstack([directions[:passed], images])
-        if self._names:
+        if self.names:
             parameters_alone = np.eye(len(x), p).dot(directions[:p, :p])
             slopes = self._by_differences(x, None, parameters_alone, central=True)[1]
             images[passed:, :p] += slopes[passed:]
@@ -111,7 +110,7 @@ class JointMeasurement(Measurement):
         return MatrixMap(self.checks.observation(given, len(x), "HJacobian")).observe(directions)
 
 
-def names_for(
+def _names_for(
     takes: Keywords, unknowns: Unknowns, keywords: Mapping[str, object], owner: str
 ) -> tuple[str, ...]:
     """The parameters that a function gets, beside the `keywords` of this call."""
@@ -120,6 +119,7 @@ def names_for(
             f"{both[0]!r} is a parameter that the filter estimates, so it cannot be passed too. "
             f"To set it, replace kf.parameters[{both[0]!r}]."
         )
+    takes.require_unfilled(unknowns.given, owner)
     names = tuple(filter(takes.takes, unknowns.given))
     takes.require([*names, *keywords], owner)
     return names

@@ -1,6 +1,6 @@
 """The user's models and observation operators, behind one checked, batched interface."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from itertools import repeat, starmap
 from typing import Any
@@ -51,6 +51,9 @@ class StateMap:
         The outputs that count for nothing, and so need not be finite. They come as 0.
     """
 
+    # How many of a row's first entries are parameters.
+    _carried = 0
+
     def __init__(
         self,
         target: Any,
@@ -82,7 +85,11 @@ class StateMap:
         function = on_grid(function, grid, gives_state=method == "step")
         if batched is None:
             function = partial(_row_by_row, function, args, name, size)
-        self._keywords, self._tangent = keywords, batched_method(target, "tangent")
+        # A control is usually just added, so a derivative can do without it.
+        self._keywords, self._tangent = (
+            keywords,
+            tangent_that_takes(target, keywords.keys() - {"u"}),
+        )
         if self._tangent is not None:
             offered = keywords if u is None else keywords | {"u": u}
             tangent = _with_those_it_takes(self._tangent, offered)
@@ -146,7 +153,7 @@ class StateMap:
     def _by_differences(
         self, x: np.ndarray, vectors: np.ndarray | None, root: np.ndarray, central: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        steps = Steps(x, vectors, root, central)
+        steps = Steps(x, vectors, root, central, self._carried)
         secants = Secants(self, self._quietly, steps, self._width(len(x), steps.count))
         return self.differences.take(secants, self._name)
 
@@ -279,10 +286,17 @@ def _tangent_at(tangent: Callable[..., Any], x: np.ndarray, directions: np.ndarr
     return tangent(x.copy(), directions)
 
 
+def tangent_that_takes(target: object, names: Collection[str]) -> Callable[..., Any] | None:
+    """The target's `tangent`, unless it would miss one of these keywords, such as a new step."""
+    tangent = batched_method(target, "tangent")
+    if tangent is None or not names:
+        return tangent
+    return tangent if all(map(keywords_of(tangent, 2).takes, names)) else None
+
+
 def _with_those_it_takes(
     tangent: Callable[..., Any], keywords: Mapping[str, object]
 ) -> Callable[..., Any]:
-    """A derivative need not depend on all that its function does, such as an added control."""
     if not keywords:
         return tangent
     takes = keywords_of(tangent, 0).takes

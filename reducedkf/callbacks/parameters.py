@@ -12,6 +12,8 @@ from reducedkf.linalg.checks import is_number, read_only, real_array, require_fi
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 
+_LARGEST_LOGARITHM = 709.0
+
 
 class Parameter(Shared, Versioned):
     """What is known of a number or an array that a model or its sensors depend on.
@@ -130,7 +132,7 @@ class Unknowns(Shared, Versioned):
         """Some parameters' values in their own units, for one (p,) theta or for (n, p) rows."""
         values = {name: self._part(theta, name) for name in names}
         return {
-            name: np.exp(value) if self.given[name].positive else value.copy()
+            name: _from_logarithm(value, name) if self.given[name].positive else value.copy()
             for name, value in values.items()
         }
 
@@ -144,9 +146,29 @@ class Unknowns(Shared, Versioned):
             for name, own in self.given.items()
         }
 
+    def with_drift(self, drift: np.ndarray) -> "Unknowns":
+        """The same, with another (p,) drift."""
+        given = {
+            name: Parameter(
+                own.value, own.spread, positive=own.positive, drift=self._part(drift, name)
+            )
+            for name, own in self.given.items()
+        }
+        return Unknowns(given)
+
     def _part(self, flat: np.ndarray, name: str) -> Any:
         shape = flat.shape[:-1] + np.shape(self.given[name].value)
         return flat[..., self.places[name]].reshape(shape)[()]
+
+
+def _from_logarithm(logarithm: Any, name: str) -> Any:
+    if (farthest := np.abs(logarithm).max()) > _LARGEST_LOGARITHM:
+        raise ValueError(
+            f"The positive parameter {name!r} must stay within the range of floats, got a "
+            f"logarithm of size {farthest:.3g}. Its spread is that of the logarithm, so 0.3 is "
+            "about 30%. If that is right, look for a wild reading, or too small a Q or R."
+        )
+    return np.exp(logarithm)
 
 
 def _require_parameters(parameters: object) -> None:

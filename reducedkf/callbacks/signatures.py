@@ -2,9 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from functools import partial
+from operator import itemgetter
 from types import FunctionType
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
+
+import numpy as np
 
 
 class Keywords(NamedTuple):
@@ -14,9 +18,20 @@ class Keywords(NamedTuple):
     required: tuple[str, ...]
     # Whether it takes any keyword, or has no signature to say otherwise.
     is_open: bool
+    # The names of those that go by position, after the state.
+    filled: tuple[str, ...] = ()
 
     def takes(self, name: str) -> bool:
         return self.is_open or name in self.named
+
+    def require_unfilled(self, parameters: Collection[str], owner: str) -> None:
+        """Refuse a parameter in a place that gets something else by position."""
+        if clashes := [name for name in self.filled if name in parameters]:
+            raise TypeError(
+                f"The parameter {clashes[0]!r} must come after the arguments that {owner} gets by "
+                f"position, got it in the place of dt or of one of hx_args. For a UKF's model, "
+                f"write fx(x, dt, {clashes[0]})."
+            )
 
     def require(self, given: Collection[str], owner: str) -> None:
         """Refuse a call with the keywords `given`, if that lacks one or has one too many."""
@@ -33,6 +48,7 @@ class Keywords(NamedTuple):
             )
 
 
+_NO_KEYWORDS = Keywords(frozenset(), (), is_open=False)
 # Reading a signature takes longer than a small filter's whole step.
 _FOUND: WeakKeyDictionary[FunctionType, dict[tuple[int, bool], Keywords]] = WeakKeyDictionary()
 
@@ -49,6 +65,8 @@ def keywords_of(function: Callable[..., object], positional: int) -> Keywords:
 
 
 def _inspect(function: Callable[..., object], positional: int) -> Keywords:
+    if _is_array_routine(function):
+        return _NO_KEYWORDS
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -57,7 +75,16 @@ def _inspect(function: Callable[..., object], positional: int) -> Keywords:
     by_name += [each for each in arguments if each.kind is each.KEYWORD_ONLY]
     required = tuple(each.name for each in by_name if each.default is each.empty)
     is_open = any(each.kind is each.VAR_KEYWORD for each in arguments)
-    return Keywords(frozenset(each.name for each in by_name), required, is_open)
+    filled = (each.name for each in arguments[1:positional] if each.kind < each.VAR_POSITIONAL)
+    return Keywords(frozenset(each.name for each in by_name), required, is_open, tuple(filled))
+
+
+def _is_array_routine(function: object) -> bool:
+    """Whether it is like `H.dot`, `np.sqrt` or an `itemgetter`, which may lack a signature."""
+    if isinstance(function, partial):
+        return _is_array_routine(function.func)
+    is_method = isinstance(getattr(function, "__self__", None), np.ndarray)
+    return is_method or isinstance(function, np.ufunc | itemgetter)
 
 
 def batched_method(target: object, method: str) -> Callable[..., object] | None:
@@ -72,4 +99,4 @@ def keywords_of_target(target: object, method: str, extra: int) -> Keywords:
         return keywords_of(batched, 1)
     if callable(target) and not hasattr(target, "shape"):
         return keywords_of(target, 1 + extra)
-    return Keywords(frozenset(), (), is_open=False)
+    return _NO_KEYWORDS

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reducedkf.core.gaussian import DenseGaussian, Gaussian
-from reducedkf.linalg.factor import cholesky, cholesky_from_roots
+from reducedkf.linalg.factor import EPS, cholesky, cholesky_from_roots, row_squares
 from reducedkf.pickles import Versioned
 
 _TOLERANCE = 1e-9
@@ -86,11 +86,30 @@ def sigma_rule(points: np.ndarray, Wm: np.ndarray, Wc: np.ndarray) -> SigmaRule 
     return SigmaRule(points, Wm, mix, is_exact)
 
 
+def cholesky_factor(root: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of A A'. For a singular one, it is the limit of those of regular ones.
+
+    So an entry that the earlier ones determine gets a column of zeros, whichever root is given.
+    """
+    factor = cholesky_from_roots(root)
+    rounding = 100 * EPS * np.sqrt(row_squares(factor))
+    is_idle = factor.diagonal() <= rounding
+    if not np.tril(factor, -1)[:, is_idle].any():
+        return factor
+    rest, factor = factor, np.zeros_like(factor)
+    for j, row in enumerate(rest):  # Gram-Schmidt on the rows, which skips those with nothing left
+        if (length := np.linalg.norm(row)) > rounding[j]:
+            direction = row / length
+            factor[j:, j] = rest[j:].dot(direction)
+            rest[j:] -= np.outer(factor[j:, j], direction)
+    return factor
+
+
 def along_cholesky(state: Gaussian) -> Gaussian:
     """The same full-rank estimate, whose root is P's Cholesky factor in the state's own entries."""
     if not isinstance(state, DenseGaussian):
-        factor = cholesky_from_roots(state.basis.expand(state.root))
+        factor = cholesky_factor(state.basis.expand(state.root))
         return Gaussian(state.mean, state.basis, state.basis.coordinates(factor))
     if state.kept_root is None and cholesky(state.covariance) is not None:
         return state
-    return DenseGaussian(state.mean, state.covariance, cholesky_from_roots(state.root))
+    return DenseGaussian(state.mean, state.covariance, cholesky_factor(state.root))

@@ -68,7 +68,7 @@ class ParameterState(Shared, Part):
         return replace(self, sensitivity=S, given_root=root, shown_P=_contents(P).copy())
 
     def restarted(self, parameters: Mapping[str, Parameter], engine: Engine) -> "ParameterState":
-        """After any edit of `parameters`. One that was replaced is independent of all else."""
+        """After any edit of `parameters`. A new value or spread is independent of all else."""
         if parameters == self.shown:
             return self
         unknowns = Unknowns(parameters)
@@ -80,7 +80,8 @@ class ParameterState(Shared, Part):
         unknowns = Unknowns({name: parameters[name] for name in self.shown})
         is_new = np.zeros(unknowns.size, dtype=bool)
         for name, place in unknowns.places.items():
-            is_new[place] = parameters[name] != self.shown[name]
+            new, old = parameters[name], self.shown[name]
+            is_new[place] = not np.array_equal([new.value, new.spread], [old.value, old.spread])
         L, old_from_new = regrouped(self.L * ~is_new[:, None], unknowns.flat("spread") * is_new)
         S, freed = np.hsplit(self.sensitivity.dot(old_from_new), 2)
         root = lower_root(self.given_root, engine.basis.coordinates(freed))
@@ -91,6 +92,7 @@ class ParameterState(Shared, Part):
         return {
             "theta": self.theta,
             "theta_root": self.L,
+            "theta_drift": self.unknowns.drift,
             "carried": self.sensitivity,
             "given_root": self.given_root,
         }
@@ -105,7 +107,8 @@ class ParameterState(Shared, Part):
             finite_matrix(plain["carried"], "carried", d, p),
             Gaussian(np.zeros(d), engine.basis, root),
         )
-        state = ParameterState.of(joint, self.unknowns, attributes["P"])
+        drift = finite_matrix([plain["theta_drift"]], "theta_drift", 1, p)[0]
+        state = ParameterState.of(joint, self.unknowns.with_drift(drift), attributes["P"])
         attributes["parameters"] = dict(state.shown)
         if "carried_gain" in plain:
             attributes["_update_record"] = JointRecord.resumed(attributes["_update_record"], plain)

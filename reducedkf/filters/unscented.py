@@ -14,15 +14,13 @@ from reducedkf.callbacks.parameters import Parameter
 from reducedkf.callbacks.point_maps import Binary, PointMap
 from reducedkf.callbacks.signatures import keywords_of_target
 from reducedkf.core.algorithms import unscented_analysis, unscented_forecast
-from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import by_sigma_points
 from reducedkf.filters import compiled_step, compiled_unscented
 from reducedkf.filters.compat.moments import Transform
 from reducedkf.filters.compat.points import DefaultPoints, SigmaRecord, Sigmas
-from reducedkf.filters.compat.sigma_sums import SigmaSums, own_transform
+from reducedkf.filters.compat.sigma_sums import Analysis, SigmaSums, own_transform
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.runs import run_filter
 from reducedkf.filters.smoother import run_smoother
@@ -46,7 +44,7 @@ from reducedkf.typing import (
 class ReducedUKF(SigmaSums):
     """An unscented Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
 
-    It runs f and h at sigma points, which lie about a standard deviation from x, and so needs no
+    It runs f and h at sigma points, which lie on either side of x, and so needs no
     derivatives. With no subspace this is filterpy's `UnscentedKalmanFilter`. With one, a step takes
     2r + 1 runs in place of 2d + 1, and nothing d x d or m x m is built.
 
@@ -122,8 +120,9 @@ class ReducedUKF(SigmaSums):
         self.residual_z = np.subtract if residual_z is None else residual_z
         self.state_add = np.add if state_add is None else state_add
         if parameters is not None:
-            h = None if hx is None else keywords_of_target(hx, "observe", 0)
-            self._start_parameters(parameters, keywords_of_target(fx, "step", 1), h)
+            f = keywords_of_target(fx, "step", 1)
+            h = None if hx is None or fx is None else keywords_of_target(hx, "observe", 0)
+            self._start_parameters(parameters, f, h)
         self.points_fn = DefaultPoints(self._directions()[0]) if points is None else points
         self._sigmas = SigmaRecord(Sigmas(), Sigmas())
         if subspace is not None or parameters is not None:
@@ -288,14 +287,11 @@ class ReducedUKF(SigmaSums):
 
     def _analysis_of(
         self, prior: Gaussian, measurement: Measurement, h: PointMap, transform: Transform | None
-    ) -> Callable[[np.ndarray | None], tuple[Gaussian, Innovation]]:
-        """The update as a function of the sensors to use, so that the gate needs no more runs."""
+    ) -> Analysis:
         rule, update = self._rule_for(h, transform), self._update_rule()
-        analysis: Callable[[Readings], tuple[Gaussian, Innovation]]
         if rule is None:
-            seen, readings = self._seen_by_sums(prior, measurement, h, transform)
-            analysis = partial(unscented_analysis, seen, update=update)
-        elif is_matrix(measurement.h) and self.z_mean is None:  # points would find the matrix
+            return self._analysis_by_sums(prior, measurement, h, transform)
+        if is_matrix(measurement.h) and self.z_mean is None:  # points would find the matrix
             seen, readings = measurement.linearise(prior)
             analysis = partial(update, prior, seen)
         else:

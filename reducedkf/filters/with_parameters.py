@@ -63,7 +63,7 @@ class WithParameters(NonlinearFilter):
     def _start_parameters(
         self, parameters: Mapping[str, Parameter] | None, model: Keywords, h: Keywords | None
     ) -> None:
-        """Set up for the constructor's arguments. `h` is None if it will come with the readings."""
+        """Set up for the constructor's arguments. `h` is None if a function will come later."""
         if parameters is None or (isinstance(parameters, Mapping) and not parameters):
             return
         unknowns = Unknowns(parameters)
@@ -72,6 +72,7 @@ class WithParameters(NonlinearFilter):
                 'parameters= needs center="forecast", got "fixed", which would keep their effect '
                 "from leaving the subspace."
             )
+        model.require_unfilled(unknowns.given, "fx")
         self._parameter_state = ParameterState.first(unknowns, self.dim_x)
         self.parameters = dict(unknowns.given)
         self._untaken = tuple(name for name in unknowns.given if not model.takes(name))
@@ -82,7 +83,8 @@ class WithParameters(NonlinearFilter):
         if idle := [name for name in self._untaken if not h.takes(name)]:
             raise TypeError(
                 f"The parameter {idle[0]!r} must be an argument of the model or of the "
-                "observation, but neither takes it. Add that argument, or check its spelling."
+                "observation, but neither takes it. Add that argument, or check its spelling. If "
+                "only a later observation depends on it, let this one take and ignore it."
             )
         self._untaken = ()
 
@@ -124,10 +126,14 @@ class WithParameters(NonlinearFilter):
 
     def _map_of(self, model: object, name: str, size: int, **options: Any) -> StateMap:
         """The model, for states of `size` entries, as a function of what `_estimate` gives."""
-        state = self._parameter_state
-        build = StateMap if state is None else partial(JointMap, state.unknowns)
-        grid, workers = self._engine.grid, self._workers
-        return build(model, "step", name, size, grid=grid, workers=workers, **options)
+        grid, workers, state = self._engine.grid, self._workers, self._parameter_state
+        if state is None:
+            return StateMap(model, "step", name, size, grid=grid, workers=workers, **options)
+        joint = JointMap(
+            state.unknowns, model, "step", name, size, grid=grid, workers=workers, **options
+        )
+        self._untaken = tuple(each for each in self._untaken if each not in joint.names)
+        return joint
 
     def _measurement_of(self, *arguments: Any, **options: Any) -> Measurement:
         """A `Measurement` for the estimate that `_estimate` gives."""
@@ -194,7 +200,8 @@ class WithParameters(NonlinearFilter):
 
         result = run(update_and_note)
         history = _history(unknowns, [(step.theta, step.L) for step in steps])
-        self._bind({"parameter_history": history, "_parameter_run": ParameterRun(steps)})
+        histories = {"parameter_history": history, "smoothed_parameter_history": {}}
+        self._bind({**histories, "_parameter_run": ParameterRun(steps)})
         return result
 
     def _smoother_run(

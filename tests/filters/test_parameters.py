@@ -3,6 +3,7 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -257,6 +258,23 @@ def test_a_spread_of_zero_holds_a_parameter(kind, rank):
         assert (push.spread[:, 1] < 0.4).all()
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e6, 1e12])
+def test_differences_around_zero_do_not_depend_on_units(unit):
+    def estimate(unit):
+        kf = ReducedEKF(
+            1,
+            1,
+            model=lambda x, source: x + np.sin(source / unit),
+            observation=lambda x, bias: x + np.sin(bias / unit),
+            parameters={"source": Parameter(0.0, unit), "bias": Parameter(0.0, unit)},
+        )
+        kf.x = np.array([300.0])
+        kf.batch_filter([301.0, 301.5])
+        return np.divide([[each.value, each.spread] for each in kf.parameters.values()], unit)
+
+    assert_close(estimate(unit), estimate(1.0), 1e-6)
+
+
 @kinds
 @pytest.mark.parametrize("rank", [None, D])
 def test_edits_count_as_in_the_augmented_filter(kind, rank):
@@ -273,6 +291,38 @@ def test_edits_count_as_in_the_augmented_filter(kind, rank):
     kf.P = 1e-4  # too small for the correlations
     big.P = block_diag(big.P[:P, :P], 1e-4 * np.eye(D))
     assert_same_run(kf.batch_filter(ZS), kf.parameter_history, big.batch_filter(ZS))
+
+
+@kinds
+def test_a_new_drift_keeps_the_correlations_and_goes_into_checkpoints(kind, tmp_path):
+    kf, loaded = build(kind), build(kind)
+    kf.batch_filter(ZS)
+    untouched, bias = copy.deepcopy(kf), kf.parameters["bias"]
+    kf.parameters["bias"] = Parameter(bias.value, bias.spread, drift=2.0)
+    kf.save_checkpoint(tmp_path / "saved")
+    loaded.load_checkpoint(tmp_path / "saved")
+    for each in (kf, loaded, untouched):
+        each.update(ZS[0])
+        assert_close(each.x, kf.x, 1e-6)
+    for each in (kf, loaded):
+        before = each.parameters["bias"].spread
+        each.predict()
+        assert_close(each.parameters["bias"].spread, np.hypot(before, 2.0))
+
+
+def test_predict_x_sees_a_replaced_parameter():
+    kf = ReducedEKF(1, 1, model=lambda x, k: x + k, parameters={"k": Parameter(1.0, 1.0)})
+    kf.parameters["k"] = Parameter(5.0, 1.0)
+    kf.predict_x()
+    assert_close(kf.x, [[5.0]])
+
+
+@kinds
+def test_a_new_run_drops_the_smoothed_history_of_the_last(kind):
+    kf = build(kind)
+    kf.rts_smoother(*kf.batch_filter(ZS)[:2])
+    kf.batch_filter(ZS[:2])
+    assert not kf.smoothed_parameter_history
 
 
 @kinds
@@ -322,6 +372,41 @@ def test_errors_name_the_parameter(kind):
     late = build(kind, observation=None)
     with pytest.raises(TypeError, match="'bias' must be an argument"):
         late.update(ZS[0], **{"Hx" if kind == "ekf" else "hx": lambda x: x[:M]})
+
+
+def test_a_parameter_cannot_take_the_place_of_a_positional_argument():
+    parameters = {"k": Parameter(1.0, 0.1)}
+    with pytest.raises(TypeError, match=r"fx\(x, dt, k\)"):
+        ReducedUKF(1, 1, 5.0, lambda x, k: k * x, lambda x, k: k * x, parameters=parameters)
+    kf = ReducedEKF(1, 1, model=lambda x, k: k * x, parameters=parameters)
+    with pytest.raises(TypeError, match="'k' must come after"):
+        kf.update(1.0, Hx=lambda x, k: k * x, hx_args=3.0)
+
+
+@kinds
+def test_the_functions_may_be_assigned_later(kind):
+    kf = build(kind, model=None, observation=None)
+    vars(kf).update({"model": f, "observation": h} if kind == "ekf" else {"fx": f, "hx": h})
+    assert_close(kf.batch_filter(ZS)[0], build(kind).batch_filter(ZS)[0])
+
+
+@kinds
+@pytest.mark.parametrize("observation", [itemgetter(slice(M)), np.eye(M, D).dot])
+def test_an_array_routine_gets_no_parameters(kind, observation):
+    parameters = {name: unknowns()[name] for name in ("k", "push")}
+    kf, usual = (build(kind, None, f, each, parameters) for each in (observation, np.eye(M, D)))
+    assert_close(kf.batch_filter(ZS)[0], usual.batch_filter(ZS)[0], 1e-6)
+
+
+@kinds
+@pytest.mark.parametrize("reading", [1e9, -1e9])
+def test_a_positive_parameter_that_runs_away_is_named(kind, reading):
+    kf = build(kind)
+    kf.predict()
+    before = snapshot(kf)
+    with pytest.raises(ValueError, match="positive parameter 'k'"):
+        kf.update([0.0, 0.0, reading])
+    assert_unchanged(kf, before)
 
 
 @kinds

@@ -295,6 +295,16 @@ def test_spare_keywords_of_predict_reach_the_model(kind, model):
         kf.predict(t=1.0, tiem=2.0)
 
 
+def test_a_tangent_that_would_miss_a_keyword_is_not_used():
+    class FixedTangent(Clocked):
+        def tangent(self, x, directions, t):
+            return t * directions
+
+    kf = ReducedEKF(1, 1, model=FixedTangent())
+    kf.predict(t=6.0, dt=0.5)
+    assert_close(kf.P, [[10.0]], 1e-6)
+
+
 def test_keywords_need_a_model():
     with pytest.raises(TypeError, match="no model"):
         ReducedEKF(2, 1).predict(t=1.0)

@@ -42,7 +42,7 @@ class PredictXHook(WithParameters):
         """
         x, _ = read_state(self.x, self.dim_x)
         if (model := self._model_map(len(x), u, keywords)) is not None:
-            theta = np.zeros(0) if self._parameter_state is None else self._parameter_state.theta
+            theta = self._estimate().mean[: self._carried()] if self._carried() else np.zeros(0)
             x = model.at(np.concatenate([theta, x]))[len(theta) :]
         else:
             x = affine(

@@ -38,10 +38,18 @@ class Moments(NamedTuple):
     # With the spread taken about the first point, which is never indefinite.
     safe_noise: np.ndarray
 
-    def sound_noise(self) -> Covariance:
-        """The noise of an update. S and the new P are covariances exactly when it is one."""
-        noise = covariance_or_none(self.noise)
-        return DenseCovariance(self.safe_noise) if noise is None else noise
+    def sound_noise(self, present: np.ndarray | None) -> Covariance:
+        """The noise of an update. S and the new P are covariances exactly when it is one.
+
+        Only the `present` sensors have a say in that.
+        """
+        noise = self.noise
+        if present is not None:
+            block = np.ix_(present, present)
+            noise = np.diag(self.safe_noise.diagonal())
+            noise[block] = self.noise[block]
+        sound = covariance_or_none(noise)
+        return DenseCovariance(self.safe_noise) if sound is None else sound
 
 
 def moments_of(

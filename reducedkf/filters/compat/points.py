@@ -9,10 +9,9 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from reducedkf.core.gaussian import Gaussian
-from reducedkf.core.sigma_points import SigmaRule, scaled_points, sigma_rule
+from reducedkf.core.sigma_points import SigmaRule, cholesky_factor, scaled_points, sigma_rule
 from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.conversion import as_covariance
-from reducedkf.linalg.factor import cholesky_from_roots
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 from reducedkf.typing import CovarianceLike, SigmaPoints
@@ -124,7 +123,7 @@ def _has_usual_root(points: object) -> bool:
 
 
 def _upper_root(P: CovarianceLike, size: int | None = None) -> np.ndarray:
-    return cholesky_from_roots(as_covariance(P, size or np.shape(P)[0], "P").root).T  # type: ignore[arg-type]
+    return cholesky_factor(as_covariance(P, size or np.shape(P)[0], "P").root).T  # type: ignore[arg-type]
 
 
 def _key(points: object, Wm: ArrayLike, Wc: ArrayLike, d: int) -> tuple[object, ...]:

@@ -7,8 +7,10 @@ import numpy as np
 
 from reducedkf.callbacks.measurement import Measurement, require_count
 from reducedkf.callbacks.point_maps import PointMap
+from reducedkf.core.algorithms import unscented_analysis
 from reducedkf.core.analysis import Readings
 from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated
 from reducedkf.core.sigma_points import SigmaRule
@@ -20,6 +22,9 @@ from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.linalg.checks import finite_matrix
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.factor import row_inverse
+
+# An update as a function of the sensors to use, so that the gate needs no more runs.
+Analysis = Callable[[np.ndarray | None], tuple[Gaussian, Innovation]]
 
 
 class SigmaSums(SigmaHooks):
@@ -85,9 +90,9 @@ class SigmaSums(SigmaHooks):
         )
         return self._project_by(project, Propagated(state, mean, slopes, np.eye(len(mean))))
 
-    def _seen_by_sums(
+    def _analysis_by_sums(
         self, prior: Gaussian, measurement: Measurement, h: PointMap, transform: Transform | None
-    ) -> tuple[Propagated, Readings]:
+    ) -> Analysis:
         def noise(size: int) -> np.ndarray:
             require_count(len(measurement.z), size, "what hx gives")
             return self._engine.noise(measurement.R, size).toarray()
@@ -95,7 +100,12 @@ class SigmaSums(SigmaHooks):
         moments = self._moments(prior, h, noise, transform, is_model=False)
         seen = Propagated(prior, moments.mean, moments.slopes, np.eye(len(prior.mean)))
         seen, readings = measurement.relative_to(seen)
-        return seen, readings._replace(noise=moments.sound_noise())
+
+        def analyse(present: np.ndarray | None) -> tuple[Gaussian, Innovation]:
+            used = Readings(readings.values, present, moments.sound_noise(present))
+            return unscented_analysis(seen, used, self._update_rule())
+
+        return analyse
 
     def _moments(
         self,

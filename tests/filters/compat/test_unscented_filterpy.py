@@ -97,6 +97,21 @@ def test_a_singular_p(build, options):
     assert_estimate(kf, [0, 0], np.diag([2, 1]))
 
 
+@pytest.mark.parametrize("known", [0, 1])
+@pytest.mark.parametrize("options", [{}, {"residual_x": lambda a, b: a - b}])
+def test_a_singular_p_is_the_limit_of_regular_ones(known, options):
+    root = np.random.default_rng(0).normal(size=(4, 4))
+    root[known] = known * root[0]  # this entry is known exactly, or follows from the first
+    ours, theirs = (
+        cls(4, 4, 1.0, same, lambda x, dt: np.sin(x) * x[::-1], merwe(4), **options)
+        for cls in (ReducedUKF, kalman.UnscentedKalmanFilter)
+    )
+    ours.P, theirs.P = root @ root.T, root @ root.T + 1e-12 * np.eye(4)
+    ours.predict()
+    theirs.predict()
+    assert_estimate(ours, theirs.x, theirs.P, 1e-5)
+
+
 def test_a_sharp_reading(build):
     kf = build()
     kf.P, kf.R = 1e12, 1e-6
@@ -157,6 +172,20 @@ def test_an_indefinite_s_does_too(build):
     kf.update(5)
     assert_close(kf.S, [[13]])
     assert_estimate(kf, np.zeros(4), np.eye(4))
+
+
+@pytest.mark.parametrize("other", [np.nan, 1e6])
+def test_a_sensor_that_is_left_out_cannot_make_s_indefinite(build, other):
+    def hx(x):
+        return np.array([x[0] + 0.1 * x[0] ** 2, x[1], x[2], x @ x])
+
+    points = kalman.JulierSigmaPoints(4, -1.0)
+    kf = build(4, hx=hx, points=points, gate=5.0)
+    kf.update([1.0, 1.0, 1.0, other])
+    expected = kalman.UnscentedKalmanFilter(4, 3, 1.0, lambda x: hx(x)[:3], same, points)
+    expected.Q *= 0
+    step(expected, np.ones(3))
+    assert_estimate(kf, expected.x, expected.P)
 
 
 def test_negative_weights_count_while_p_stays_definite(build):
