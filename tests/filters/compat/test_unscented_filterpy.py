@@ -180,7 +180,7 @@ def test_a_sensor_that_is_left_out_cannot_make_s_indefinite(build, other):
         return np.array([x[0] + 0.1 * x[0] ** 2, x[1], x[2], x @ x])
 
     points = kalman.JulierSigmaPoints(4, -1.0)
-    kf = build(4, hx=hx, points=points, gate=5.0)
+    kf = build(4, hx=hx, points=points, residual_z=lambda a, b: a - b, gate=5.0)
     kf.update([1.0, 1.0, 1.0, other])
     expected = kalman.UnscentedKalmanFilter(4, 3, 1.0, lambda x: hx(x)[:3], same, points)
     expected.Q *= 0
