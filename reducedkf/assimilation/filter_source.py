@@ -64,7 +64,7 @@ class FilterSource:
 
     def root(self, P: Any, cells: np.ndarray) -> np.ndarray:
         if isinstance(P, ProjectedCovariance):
-            return P.frame.vectors[cells].dot(P.root)
+            return P.factor_rows(cells)
         return psd_root(np.asarray(P[np.ix_(cells, cells)]))
 
     def variances(self, P: Any, cells: Cells) -> np.ndarray:

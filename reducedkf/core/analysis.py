@@ -28,6 +28,10 @@ from reducedkf.linalg.factor import (
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.linalg.limit import require_room
 
+# A sensor is sharp if the variance of its prediction is this many times that of its noise.
+_SHARP = 1e8
+_MOST_IN_FULL = 300
+
 
 class Readings(NamedTuple):
     """One step's (m,) `values`, with their `noise` R. `present` lists those that are no gap."""
@@ -131,6 +135,8 @@ class RidgeInnovation(Shared, Innovation):
         return self._posterior_root
 
     def gain(self) -> np.ndarray:
+        if (full := self._in_full_if_sharp()) is not None:
+            return full.gain()
         return self.posterior_root().dot(self._weighted_image().T)
 
     def covariance_dot(self, block: np.ndarray) -> np.ndarray:
@@ -142,6 +148,8 @@ class RidgeInnovation(Shared, Innovation):
         if len(R) <= len(self._root):  # here Woodbury's two terms could cancel altogether
             whitener, _ = whiten_jointly(self._image(), R.root)
             return whitener.T.dot(whitener.dot(block))
+        if (full := self._in_full_if_sharp()) is not None:
+            return full.precision_dot(block)
         weighted = self._weighted_image()
         return R.solve(block) - weighted.dot(weighted.T.dot(block))
 
@@ -160,6 +168,13 @@ class RidgeInnovation(Shared, Innovation):
     def log_normaliser(self) -> float:
         # The determinant lemma.
         return normaliser(self.sensors.R.logdet() - log_determinant(self._whitener), len(self.y))
+
+    def _in_full_if_sharp(self) -> Innovation | None:
+        """The same with S held in full, if a tiny R would cost K and S^-1 their digits."""
+        R = self.sensors.R
+        if len(R) > _MOST_IN_FULL or not (self.predicted_variances() > _SHARP * R.diagonal()).any():
+            return None
+        return dense_innovation(self._root, self._image(), R, self.y)
 
     def _image(self) -> np.ndarray:
         return self.sensors.images.dot(self._root)

@@ -60,6 +60,10 @@ class JointFrame(Frame):
         rest = states.inner.coordinates(block[p:] - states.sensitivity.dot(u1))
         return np.concatenate([u1, rest])
 
+    def rounding_scale(self, coordinates: np.ndarray) -> np.ndarray:
+        p = len(self.L)
+        return np.concatenate([coordinates[:p], self.states.inner.rounding_scale(coordinates[p:])])
+
 
 class Joint(NamedTuple):
     """The estimate in its parts. `given` is N(x, V A A' V'), the state given the parameters."""

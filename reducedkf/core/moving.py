@@ -52,6 +52,9 @@ class MovingBasis(Frame):
     def in_given_block(self, coordinates: np.ndarray) -> np.ndarray:
         return coordinates
 
+    def rounding_scale(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates
+
     def dual(self) -> np.ndarray:
         """The (d, r) vectors whose inner products with a state are its `coordinates`."""
         spread = np.sqrt(row_squares(self.vectors))[:, None]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from reducedkf.linalg.factor import lower_root
 GainRule = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def optimal_gain(root: np.ndarray, image: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def optimal_gain(
+    root: np.ndarray, image: np.ndarray, noise: np.ndarray, bound: np.ndarray | None = None
+) -> np.ndarray:
     """J = Psi_k (M V)' C^-1 V, which at r = d is the textbook gain."""
-    whitener, cross, _ = regress(root, image, noise)
+    whitener, cross, _ = regress(root, image, noise, bound)
     return cross.T.dot(whitener)
 
 
@@ -45,6 +48,8 @@ def smooth(
     response = forecast.response
     joint = _joint(forecast) if response is None else _joint_by_response(forecast, response)
     source, rest, image, noise, shift = joint
+    if rule is optimal_gain:  # where C is singular, rounding must not pass for one more direction
+        rule = partial(optimal_gain, bound=forecast.basis.rounding_scale(image))
     gain = rule(source, image, noise)
     shift = shift + gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
     later_root = later.root

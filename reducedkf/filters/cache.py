@@ -20,6 +20,7 @@ from reducedkf.core.projection import OntoSubspace, Split, projection_for, split
 from reducedkf.core.propagate import Images, Matrix, Product, stated_coordinates, whole
 from reducedkf.core.reach import Ladder, ladder_for
 from reducedkf.core.taper import GaspariCohn, places_of_taper
+from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.fingerprint import (
@@ -35,6 +36,7 @@ from reducedkf.linalg.leading import leading_factor
 from reducedkf.linalg.operators import as_operator
 
 T = TypeVar("T")
+_UNLABELLED = float, int, np.float64, np.ndarray, EditableMatrix
 
 
 class Memo(Generic[T]):
@@ -164,7 +166,7 @@ class ReducedCache(Cache):
     ) -> tuple[np.ndarray, Sensors] | None:
         """H x and all the sensors, if a CSR H and an R without labels are as they last were."""
         sensors = self._sensors.latest
-        if not (sensors and sensors.images is self._HV.latest and type(R) in (float, np.ndarray)):
+        if not (sensors and sensors.images is self._HV.latest and type(R) in _UNLABELLED):
             return None
         predicted = self._product_if_unchanged(H, x, self._HV.key)
         if predicted is None or not self.R.would_give(sensors.R, R, len(predicted)):

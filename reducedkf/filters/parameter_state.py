@@ -145,7 +145,15 @@ def shown_for(joint: Joint, engine: Engine) -> Shown:
         root = lower_root(given.basis.coordinates(S), given.root)
         return engine.display.show(Gaussian(given.mean, given.basis, root))
     P = CarriedCovariance(given.basis, given.root, S)
+    P.parameters = joint.theta, joint.L
     return Shown(P, P.root)
+
+
+def joint_behind(P: object) -> Joint | None:
+    """The estimate that `shown_for` made this P from, but for x; None if P does not tell."""
+    if not isinstance(P, CarriedCovariance) or P.parameters is None:
+        return None
+    return Joint(*P.parameters, P.sensitivity, Gaussian(np.zeros(0), P.frame, P.given_root))
 
 
 def _contents(P: object) -> np.ndarray:

@@ -23,7 +23,7 @@ from reducedkf.core.smoothing import GainRule, smooth
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.nonlinear import NonlinearFilter
-from reducedkf.filters.parameter_state import JointRecord, ParameterState, shown_for
+from reducedkf.filters.parameter_state import JointRecord, ParameterState, joint_behind, shown_for
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.runs import Run
 from reducedkf.filters.smoother import Backward, SmoothedRun
@@ -216,18 +216,24 @@ class WithParameters(NonlinearFilter):
         """``run(backward)``, which smooths the parameters too."""
         if (unknowns := self._unknowns) is None:
             return run(_Backward(self))
-        means, last = real_array(Xs, "Xs"), self._last_run
-        flat = means.reshape(len(means), -1) if means.size and means.ndim else means
-        if self._parameter_run is None or last is None or not last.gave(flat, Ps):
-            raise ValueError(
-                "With parameters=, the smoother needs the means and covariances of this filter's "
-                "latest batch_filter, got others. Only that run tells how the state and the "
-                "parameters were correlated."
-            )
-        backward = _JointBackward(self, self._parameter_run.steps)
+        backward = _JointBackward(self, self._steps_behind(real_array(Xs, "Xs"), Ps))
         result = run(backward)
         self.smoothed_parameter_history = _history(unknowns, backward.parameters)
         return result
+
+    def _steps_behind(self, means: np.ndarray, Ps: Any) -> list[Joint]:
+        """Each step's parameters, and how the state depended on them."""
+        steps = [step for P in Ps if (step := joint_behind(P)) is not None]
+        if len(steps) == len(Ps) and all(step.given.basis is self._engine.basis for step in steps):
+            return steps
+        flat = means.reshape(len(means), -1) if means.size and means.ndim else means
+        if self._parameter_run is None or not (self._last_run and self._last_run.gave(flat, Ps)):
+            raise ValueError(
+                "With parameters=, the smoother needs the means and covariances of this filter's "
+                "latest batch_filter, got others. These do not tell how the state and the "
+                "parameters were correlated."
+            )
+        return [step.joint(np.zeros(0), self._engine) for step in self._parameter_run.steps]
 
 
 class _Backward(Backward):
@@ -248,12 +254,13 @@ class _Backward(Backward):
 class _JointBackward(_Backward):
     """The smoother's steps for (theta, x). `parameters` has each step's mean of theta, and L."""
 
-    def __init__(self, kf: WithParameters, steps: Sequence[ParameterState]) -> None:
+    def __init__(self, kf: WithParameters, steps: Sequence[Joint]) -> None:
         super().__init__(kf)
         self._steps, self.parameters = steps, [(step.theta, step.L) for step in steps]
 
     def read(self, k: int, x: np.ndarray, shown: Shown) -> Gaussian:
-        return self._kf._gaussian_of(self._steps[k].joint(x, self.engine))
+        step = self._steps[k]
+        return self._kf._gaussian_of(step._replace(given=step.given.with_mean(x)))
 
     def smooth(
         self, forecast: Forecast, later: Gaussian, rule: GainRule

@@ -1,12 +1,13 @@
 """Coordinates in the span of a tall block of vectors."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from reducedkf.linalg.checks import read_only
-from reducedkf.linalg.factor import cholesky, invert_lower, largest_first, row_squares
-from reducedkf.pickles import Versioned
+from reducedkf.linalg.factor import cholesky, invert_lower, largest_first, row_blocks, row_squares
+from reducedkf.pickles import Lean
 
 # Bounds on the condition number of a block whose columns are scaled to unit length.
 _USABLE_AS_IT_IS = 10.0
@@ -24,7 +25,7 @@ class Shared:
         return self
 
 
-class Frame(Shared, Versioned):
+class Frame(Shared, Lean):
     """Well-conditioned vectors V that span the same space as a (d, r) block, with r <= d.
 
     A block with nearly orthogonal columns, such as any PCA basis, serves as V itself, so a large
@@ -80,6 +81,17 @@ class Frame(Shared, Versioned):
         """(V'V)^-1 products, which turns inner products with V into coordinates."""
         return self.whitener.T.dot(self.whitener.dot(products))
 
+    def rounding_scale(self, coordinates: np.ndarray) -> np.ndarray:
+        """How large coordinates that were found from states would be, had nothing cancelled."""
+        return self._overlaps.dot(np.abs(coordinates))
+
+    @cached_property
+    def _overlaps(self) -> np.ndarray:
+        """|V^+| |V|."""
+        blocks = (self.vectors[rows] for rows in row_blocks(*self.vectors.shape))
+        parts = (np.abs(self.solve_gram(block.T)).dot(np.abs(block)) for block in blocks)
+        return sum(parts, np.zeros(self.root.shape))
+
     def in_given_block(self, coordinates: np.ndarray) -> np.ndarray:
         """Coordinates in V, rewritten for the columns of the block as it was given."""
         return invert_lower(self.change.T).T.dot(coordinates)
@@ -96,6 +108,9 @@ class IdentityFrame(Frame):
 
     def coordinates(self, block: np.ndarray) -> np.ndarray:
         return block
+
+    def rounding_scale(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates
 
 
 FULL_SPACE = IdentityFrame()

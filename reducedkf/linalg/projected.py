@@ -67,11 +67,14 @@ class ProjectedCovariance(MutableMatrix):
         return self.frame.expand(root.dot(root.T.dot(self.frame.vectors.T.dot(block))))
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        vectors, root = self.frame.vectors, self.root
-        left = vectors[rows].dot(root)
+        left = self.factor_rows(rows)
         # The same factor twice gives an exactly symmetric product.
-        right = left if np.array_equal(rows, columns) else vectors[columns].dot(root)
+        right = left if np.array_equal(rows, columns) else self.factor_rows(columns)
         return left.dot(right.T)
+
+    def factor_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows of a matrix whose product with its transpose is this covariance."""
+        return self.frame.vectors[rows].dot(self.root)
 
     def diagonal(self) -> np.ndarray:
         return read_only(variances_of(self.frame.vectors, self.root))
@@ -94,8 +97,11 @@ class ProjectedCovariance(MutableMatrix):
 class CarriedCovariance(ProjectedCovariance):
     """S S' + V A A' V', where the few columns of the `sensitivity` S may leave the frame.
 
-    `root` is that of its projection, and `given_root` is A.
+    `root` is that of its projection, and `given_root` is A. A filter notes in `parameters` the
+    mean and the root that go with S, so that its smoother can take up the step again.
     """
+
+    parameters: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(self, frame: Frame, given_root: np.ndarray, sensitivity: np.ndarray) -> None:
         super().__init__(frame, lower_root(frame.coordinates(sensitivity), given_root))
@@ -119,9 +125,8 @@ class CarriedCovariance(ProjectedCovariance):
     def apply(self, block: np.ndarray) -> np.ndarray:
         return self._inside().apply(block) + self.sensitivity.dot(self.sensitivity.T.dot(block))
 
-    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        S = self.sensitivity
-        return self._inside().entries(rows, columns) + np.einsum("ik,jk", S[rows], S[columns])
+    def factor_rows(self, rows: np.ndarray) -> np.ndarray:
+        return np.hstack([self.sensitivity[rows], self._inside().factor_rows(rows)])
 
     def diagonal(self) -> np.ndarray:
         return read_only(self._inside().diagonal() + row_squares(self.sensitivity))

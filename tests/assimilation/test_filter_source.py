@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from small_sea import NOISE, SEA, as_fields, assert_same_maps, stations, truth
 
-from reducedkf import ReducedEKF, ReducedEnKF, ReducedKalmanFilter, Subspace, assimilate
+from reducedkf import (
+    Parameter,
+    ReducedEKF,
+    ReducedEnKF,
+    ReducedKalmanFilter,
+    ReducedUKF,
+    Subspace,
+    assimilate,
+)
 
 SUBSPACE = Subspace.from_snapshots(SEA.grid.to_field(truth(60, seed=5)), 7, folds=4)
 SIZE = SUBSPACE.dim
@@ -19,24 +27,20 @@ def relax(x, dt=None):
     return SUBSPACE.mean + 0.7 * (x - SUBSPACE.mean)
 
 
-class TakesMatrix(ReducedEKF):
-    """A filter with the interface of filterpy's unscented one."""
-
-    def update(self, z, R=None, hx=None):
-        super().update(z, Hx=hx, R=R)
-
-    def rts_smoother(self, Xs, Ps):
-        return super().rts_smoother(Xs, Ps)[:3]
-
-
 def build(kind, **options):
     options["subspace"] = SUBSPACE
     if kind == "kf":
         kf = ReducedKalmanFilter(SIZE, 3, **options)
     elif kind == "enkf":
         kf = ReducedEnKF(SUBSPACE.mean, 1.0, 3, 1.0, 5, lambda x: x[:3], relax, rng=0, **options)
+    elif kind == "ekf":
+        kf = ReducedEKF(SIZE, 3, model=relax, **options)
+    elif kind == "ukf":
+        kf = ReducedUKF(SIZE, 3, 1.0, None, relax, **options)
     else:
-        kf = (ReducedEKF if kind == "ekf" else TakesMatrix)(SIZE, 3, model=relax, **options)
+        options["parameters"] = {"tilt": Parameter(0.0, 0.5)}
+        tilted = lambda x, dt, tilt: relax(x) + tilt * np.linspace(-1, 1, SIZE)  # noqa: E731
+        kf = ReducedUKF(SIZE, 3, 1.0, None, tilted, **options)
     kf.x, kf.P, kf.Q = SUBSPACE.mean.copy(), SUBSPACE.covariance, 0.5 * SUBSPACE.covariance
     return kf
 
@@ -54,12 +58,12 @@ def by_hand(kf, smooth):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
-@pytest.mark.parametrize("kind", ["kf", "ekf", "enkf", "matrix as hx"])
+@pytest.mark.parametrize("kind", ["kf", "ekf", "enkf", "ukf", "parameters"])
 def test_each_filter_gives_its_own_estimate_and_stays_as_it_was(kind, smooth):
     kf = build(kind)
     estimate = assimilate(kf, TABLE, noise=NOISE, smooth=smooth, ahead=1)
     # The filter that was passed in must still take the very same steps, random ones included.
-    means, variances, unread = by_hand(kf if kind != "matrix as hx" else build("ekf"), smooth)
+    means, variances, unread = by_hand(kf, smooth)
     mean, std = map(SEA.grid.to_state, (estimate.mean, estimate.std))
     np.testing.assert_allclose(mean[unread], means[unread], rtol=0, atol=1e-5)
     for factors, own in zip(std**2 / variances, unread, strict=True):

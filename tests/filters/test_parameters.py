@@ -22,7 +22,7 @@ from oracles import (
 )
 from scipy.linalg import block_diag
 
-from reducedkf import Parameter, ReducedEKF, ReducedUKF, Subspace, diagnose
+from reducedkf import MovingSubspace, Parameter, ReducedEKF, ReducedUKF, Subspace, diagnose
 
 D, M, P = 4, 3, 4
 kinds = pytest.mark.parametrize("kind", ["ekf", "ukf"])
@@ -453,3 +453,23 @@ def test_intervals():
 def test_a_bad_parameter_is_refused(call, message):
     with pytest.raises((AttributeError, ValueError), match=message):
         call()
+
+
+@kinds
+def test_steps_that_were_taken_by_hand_can_be_smoothed_below_full_rank(kind):
+    kf, whole = build(kind, 2), build(kind, 2)
+    means, covariances = [], []
+    for z in ZS:
+        kf.predict()
+        kf.update(z)
+        means.append(kf.x)
+        covariances.append(kf.P)
+    expected = whole.rts_smoother(*whole.batch_filter(ZS)[:2])[0]
+    assert_close(kf.rts_smoother(means, covariances)[0], expected)
+
+
+def test_a_moving_subspace_is_refused_where_it_cannot_serve():
+    with pytest.raises(TypeError, match="parameters= needs a fixed Subspace"):
+        make("ekf", D, f, h, subspace=MovingSubspace(2), parameters=unknowns())
+    with pytest.raises(TypeError, match="must be a fixed Subspace"):
+        make("ukf", D, f, h, subspace=MovingSubspace(2))

@@ -300,3 +300,15 @@ def test_finite_differences_take_one_call_of_r_directions():
     kf.predict()
     assert shapes == [(4, 7)]
     assert_close(kf.x, 2 * problem.x)
+
+
+@pytest.mark.parametrize("rank", [2, 3])
+def test_the_gain_keeps_its_digits_beside_one_very_sharp_sensor(rank):
+    rng = np.random.default_rng(0)
+    kf = ReducedKalmanFilter(3, 3, subspace=Subspace(rng.normal(size=(3, rank))))
+    kf.H, kf.R = rng.normal(size=(3, 3)), np.diag([1e-20, 1, 1])
+    P = np.array(kf.P)
+    inverse = np.linalg.inv(kf.H @ P @ kf.H.T + kf.R)
+    kf.update(np.ones(3))
+    assert_close(kf.K, P @ kf.H.T @ inverse)
+    assert_close(kf.SI, inverse)

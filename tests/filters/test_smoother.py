@@ -181,3 +181,20 @@ def test_smoothing_lowers_the_error_on_lorenz(N, q, options, seed):
     means, covariances, _, _ = kf.batch_filter(twin.observations)
     smoothed = kf.rts_smoother(means, covariances)[0]
     assert np.linalg.norm((smoothed - twin.truth)[40:]) < np.linalg.norm((means - twin.truth)[40:])
+
+
+@pytest.mark.parametrize("ratio", [1e3, 1e6])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_singular_run_on_columns_of_unequal_length(seed, ratio):
+    rng = np.random.default_rng(seed)
+    basis, H, zs = (
+        rng.normal(size=(12, 2)) / [1, ratio],
+        rng.normal(size=(3, 12)),
+        rng.normal(size=(30, 3)),
+    )
+    kf, line = ReducedKalmanFilter(12, 3, subspace=Subspace(basis)), ReducedKalmanFilter(1, 3)
+    kf.x, kf.F, kf.H = np.zeros(12), 0.8, H
+    kf.P = kf.Q = kf.subspace.lift_covariance(np.ones((2, 2)))  # so x stays on one line
+    line.F, line.H = 0.8, H @ basis.sum(axis=1, keepdims=True)
+    ours, exact = (each.rts_smoother(*each.batch_filter(zs)[:2])[0] for each in (kf, line))
+    assert_close(ours, exact[:, 0] * basis.sum(axis=1))

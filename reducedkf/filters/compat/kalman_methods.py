@@ -282,7 +282,7 @@ class FilterpyKalmanMethods(Filter):
         given = mended_at_gaps(self.H if H is None else H, present, len(z), noise=False)
         checked = self._engine.observation(given, size)
         if checked.shape[0] != len(z):
-            require_count(len(z), checked.shape[0], f"H of shape {checked.shape}")
+            require_count(len(z), checked.shape[0], f"H with {checked.shape[0]} rows")
         return checked
 
     def _x_and_P(self, state: Gaussian) -> tuple[np.ndarray, Any]:
