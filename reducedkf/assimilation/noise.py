@@ -116,18 +116,18 @@ def _trial(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run itself will say what the filter has to say
         for step, rows in zip(steps, readings.by_step(first, count), strict=True):
-            if step.used is None or step.surprise is None:
+            if step.used is None or step.forecast is None:
                 continue
-            cells, places = step.used.cells, step.used.places
+            (x, P), used, now = step.forecast, step.used, int(readings.steps[rows.start])
             kept = np.setdiff1d(np.arange(rows.start, rows.stop), step.outliers)
-            wanted = [kind for kind, window in windows.items() if readings.steps[kept[0]] in window]
-            is_open = (np.bincount(places, ~unknown[kept]) == 0) & np.isin(kinds[cells], wanted)
-            own = np.flatnonzero(is_open)
+            wanted = [kind for kind, window in windows.items() if now in window]
+            is_open = np.bincount(used.places, ~unknown[kept]) == 0
+            own = np.flatnonzero(is_open & np.isin(kinds[used.cells], wanted))
             own = np.random.default_rng(0).permutation(own)[:_MOST_CELLS]
             if len(own):
-                seen = step.surprise.residuals[own], step.surprise.root[own]
-                notes = source.outside[cells[own]], np.bincount(places)[own], kinds[cells[own]]
-                evidence.append(_Evidence(*seen, *notes))
+                cells, counts = used.cells[own], np.bincount(used.places)[own]
+                seen = used.values[own] - source.values(x, now, cells), source.root(P, cells)
+                evidence.append(_Evidence(*seen, source.outside[cells], counts, kinds[cells]))
     return evidence
 
 

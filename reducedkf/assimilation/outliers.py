@@ -8,7 +8,6 @@ import numpy as np
 from reducedkf.assimilation.readings import CellReadings, Readings
 from reducedkf.assimilation.surprise import Surprise
 from reducedkf.core.gate import typical_deviation
-from reducedkf.linalg.factor import row_squares
 
 # Readings this close to the worst are set aside with it. The others may only be its neighbours.
 _NEARLY_THE_WORST = 0.7
@@ -67,8 +66,7 @@ def _keeping(
 def _from_forecast(screened: Screened) -> np.ndarray:
     """How many standard deviations each reading's cell lies from the forecast alone."""
     surprise = screened.surprise
-    spread = np.sqrt(row_squares(surprise.root) + surprise.variances)
-    return (surprise.residuals / spread)[screened.used.places]
+    return (surprise.residuals / np.sqrt(surprise.expected_squares))[screened.used.places]
 
 
 def _deviations(readings: Readings, used: CellReadings, surprise: Surprise) -> np.ndarray:

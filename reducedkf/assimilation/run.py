@@ -26,7 +26,7 @@ class Step(NamedTuple):
     P: Any
     factor: float
     used: CellReadings | None
-    surprise: Surprise | None
+    forecast: State | None  # None once the run is over
     outliers: np.ndarray  # their places among all the readings
 
 
@@ -110,7 +110,7 @@ def run_steps(
         require_memory((whole, *kf.P.shape), "The smoother's input", fix, peak=whole * kf.P.size)
     filtered = filter_steps(source, kf, readings, first, count, gate)
     steps = [
-        step._replace(P=step.P if k < whole else source.trimmed(step.P), surprise=None)
+        step._replace(P=step.P if k < whole else source.trimmed(step.P), forecast=None)
         for k, step in enumerate(
             progress_bar(filtered, show=progress, label="Filtering", total=count)
         )
@@ -128,7 +128,8 @@ def filter_steps(
     for step, rows in enumerate(readings.by_step(first, count), first):
         kf.predict()
         offered, kept, used, surprise = readings.take(rows), np.arange(0), None, None
-        compare = partial(_surprise, source, _state_of(kf), step)
+        forecast = _state_of(kf)
+        compare = partial(_surprise, source, forecast, step)
         if screened := screen(offered, compare, gate or np.inf, factor.value):
             kept, used, surprise = screened
             refused = source.update(kf, step, used.cells, used.values, surprise.variances)
@@ -138,7 +139,7 @@ def filter_steps(
                 surprise = compare(used)
         factor = factor.after(surprise)
         outliers = np.delete(np.arange(rows.start, rows.stop), kept)
-        yield Step(*_state_of(kf), factor.value, used, surprise, outliers)
+        yield Step(*_state_of(kf), factor.value, used, forecast, outliers)
 
 
 def _state_of(kf: Any) -> State:

@@ -9,7 +9,7 @@ import numpy as np
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
-from reducedkf.linalg.factor import lower_root, psd_root, row_blocks, row_squares
+from reducedkf.linalg.factor import psd_root, row_blocks, row_squares, running_root
 
 #: Entries of the grid's state.
 Cells: TypeAlias = np.ndarray | slice
@@ -119,31 +119,33 @@ class LearnedSource:
     def update(
         self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
-        rank = self.basis.shape[1]
-        rows = np.column_stack([self.basis[cells], values - self.mean(step, cells)])
-        rows /= np.sqrt(variances)[:, None]
-        if len(rows) > rank:
-            # As many readings as patterns, with the same information, keep the cost linear.
-            rows = lower_root(rows.T).T[:rank]
+        rank, anomalies = self.basis.shape[1], values - self.mean(step, cells)
+        # Each row is one of H beside its reading, scaled to a noise of 1.
+        blocks = (
+            np.column_stack([self.basis[cells[some]], anomalies[some]])
+            / np.sqrt(variances[some, None])
+            for some in row_blocks(len(cells), rank)
+        )
+        # As many readings as patterns, with the same information, keep the cost linear.
+        rows = running_root(blocks, rank + 1).T[:rank] if len(cells) > rank else next(blocks)
         H = np.zeros((len(rows), len(self.F)))
         H[:, :rank] = rows[:, :rank]
         kf.update(rows[:, rank].copy(), R=1.0, H=H)
         return np.zeros(len(cells), dtype=bool)
 
     def values(self, x: np.ndarray, step: int, cells: Cells) -> np.ndarray:
-        return self.mean(step, cells) + self.basis[cells].dot(x[: self.basis.shape[1]])
+        weights = x[: self.basis.shape[1]]
+        return self.mean(step, cells) + self._by_blocks(cells, lambda rows: rows.dot(weights))
 
     def root(self, P: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return self.basis[cells].dot(psd_root(self._of_patterns(P)))
+        root = psd_root(self._of_patterns(P))
+        return self._by_blocks(cells, lambda rows: rows.dot(root))
 
     def variances(self, P: np.ndarray, cells: Cells) -> np.ndarray:
         if P.ndim == 1:
             return P[cells]
-        basis, root = self.basis[cells], psd_root(self._of_patterns(P))
-        variances = np.empty(len(basis))
-        for rows in row_blocks(*basis.shape):
-            variances[rows] = row_squares(basis[rows].dot(root))
-        return variances
+        root = psd_root(self._of_patterns(P))
+        return self._by_blocks(cells, lambda rows: row_squares(rows.dot(root)))
 
     def trimmed(self, P: np.ndarray) -> np.ndarray:
         # On a small grid, the variances themselves take far less room than the matrix.
@@ -151,11 +153,20 @@ class LearnedSource:
         return self.variances(P, slice(None)) if 4 * size < rank**2 else self._of_patterns(P).copy()
 
     def climate(self, step: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variances = self.basis[cells] ** 2 @ self.P.diagonal()[: self.basis.shape[1]]
+        of_patterns = self._of_patterns(self.P).diagonal()
+        variances = self._by_blocks(cells, lambda rows: (rows**2).dot(of_patterns))
         return self.mean(step, cells), variances + self.outside[cells]
 
     def unseen_variance(self, step: int) -> np.ndarray | None:
         return self.guessed if 0 <= step < self.clock.length else None
+
+    def _by_blocks(self, cells: Cells, of_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of the basis's rows at these cells, with no copy of them all at once."""
+        entries = np.arange(len(self.basis))[cells] if isinstance(cells, slice) else cells
+        result = np.empty((len(entries), *of_rows(self.basis[:1]).shape[1:]))
+        for some in row_blocks(len(entries), self.basis.shape[1]):
+            result[some] = of_rows(self.basis[entries[some]])
+        return result
 
     def _of_patterns(self, P: np.ndarray) -> np.ndarray:
         rank = self.basis.shape[1]

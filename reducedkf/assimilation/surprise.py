@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.linalg.factor import EPS, invert_lower, lower_root, row_squares, squared_norm
+from reducedkf.linalg.factor import (
+    EPS,
+    invert_lower,
+    lower_root,
+    row_blocks,
+    row_squares,
+    squared_norm,
+)
 
 # The running factor's memory from step to step, the weight of its starting value, and its floor.
 _DISCOUNT, _PRIOR_WEIGHT, _LEAST_FACTOR = 0.9, 10.0, 0.25
@@ -14,22 +21,27 @@ class Surprise:
     """Residuals y from the forecast, which should have the covariance S = A A' + diag(R).
 
     With G = R^-1/2 A and (I + G'G)^-1 = W'W, it follows that R^1/2 S^-1 R^1/2 = I - G W'W G'.
-    So nothing here is m x m, and the cost is linear in the number m of readings.
+    So nothing here is m x m, and the cost is linear in the number m of readings. A whole field may
+    be read at once, so G is formed in blocks of rows, and A is not kept.
     """
 
     def __init__(self, residuals: np.ndarray, root: np.ndarray, variances: np.ndarray) -> None:
-        self.residuals, self.root, self.variances = residuals, root, variances
-        deviations = np.sqrt(variances)
+        self.residuals, self.variances = residuals, variances
+        #: The diagonal of S.
+        self.expected_squares = row_squares(root) + variances
         # Fewer readings than columns have a smaller root that serves as well.
-        G = (lower_root(root) if len(root) < root.shape[1] else root) / deviations[:, None]
-        self._whitener = invert_lower(lower_root(np.eye(G.shape[1]), G.T))
-        leverage = G.dot(self._whitener.T)
-        white = residuals / deviations
+        A = lower_root(root) if len(root) < root.shape[1] else root
+        deviations, blocks = np.sqrt(variances), list(row_blocks(*A.shape))
+        information_root = np.eye(A.shape[1])
+        for rows in blocks:
+            information_root = lower_root(information_root, A[rows].T / deviations[rows])
+        W = self._whitener = invert_lower(information_root)
+        leverages = np.concatenate([row_squares(A[rows].dot(W.T)) for rows in blocks]) / variances
         #: The correction of the state, in units of the forecast's standard deviations.
-        self.correction = self._whitener.T.dot(leverage.T.dot(white))
+        self.correction = W.T.dot(W.dot((residuals / variances).dot(A)))
         #: S^-1 y, and the diagonal of S^-1.
-        self.weighted = (white - G.dot(self.correction)) / deviations
-        self.precisions = np.maximum(1 - row_squares(leverage), EPS) / variances
+        self.weighted = (residuals - A.dot(self.correction)) / variances
+        self.precisions = np.maximum(1 - leverages, EPS) / variances
 
     def deviance(self) -> float:
         """y' S^-1 y + log det S."""

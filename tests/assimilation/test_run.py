@@ -1,13 +1,16 @@
 """The maps and their error bars, against one Gaussian over all cells and steps."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
-from small_sea import DATES, HISTORY, RANK, SEA, Model, exact, stations, truth
+from small_sea import DATES, HISTORY, RANK, SEA, Model, assert_same_maps, exact, stations, truth
 
-from reducedkf import assimilate
+from reducedkf import Grid, assimilate
 from reducedkf.assimilation import run
 from reducedkf.assimilation.surprise import RunningFactor, Surprise
+from reducedkf.linalg import factor
 
 STATES = truth(7)
 
@@ -56,8 +59,8 @@ def test_the_surprise_and_the_running_factor_match_dense_algebra(count):
     assert surprise.deviance() == pytest.approx(y @ inverse @ y + np.linalg.slogdet(S)[1])
     expected = A.T @ inverse @ A
     excess = np.sum((A.T @ inverse @ y) ** 2) - expected.trace()
-    factor = RunningFactor().after(surprise).after(None)
-    assert factor.value == pytest.approx(1 + 0.9 * excess / (0.9 * np.sum(expected**2) + 10))
+    running = RunningFactor().after(surprise).after(None)
+    assert running.value == pytest.approx(1 + 0.9 * excess / (0.9 * np.sum(expected**2) + 10))
 
 
 @pytest.mark.parametrize("liveliness", [1.0, 2.0])
@@ -66,6 +69,26 @@ def test_intervals_cover_even_when_the_field_is_livelier_than_its_history(liveli
     estimate = assimilate(Model(), stations(states, 4))
     mean, std = map(SEA.grid.to_state, (estimate.mean, estimate.std))
     assert 0.92 < np.mean(np.abs(mean - states) < 1.96 * std) < 0.975
+
+
+def test_a_whole_field_of_readings_is_taken_in_blocks(monkeypatch):
+    table = stations(STATES, 60)
+    at_once = assimilate(Model(), table)
+    monkeypatch.setattr(factor, "_BLOCK_ENTRIES", 1)
+    assert_same_maps(assimilate(Model(), table), at_once)
+
+
+def test_a_whole_field_of_readings_takes_one_copy_of_the_basis(monkeypatch):
+    monkeypatch.setattr(factor, "_BLOCK_ENTRIES", 1)
+    rng, size, identity = np.random.default_rng(0), 6000, np.eye(100)
+    basis, field = rng.normal(size=(size, 100)), rng.normal(size=(2, size))
+    cells = {"grid": Grid(np.ones(size, bool)), "mean": lambda _, cells: np.zeros(size)[cells]}
+    model = Model(**cells, basis=basis, outside=np.ones(size), F=identity, Q=identity, P=identity)
+    tracemalloc.start()
+    assimilate(model, field)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2.5 * basis.nbytes
 
 
 def test_a_cell_remembers_its_own_residual_in_a_forecast():
