@@ -104,7 +104,7 @@ def assimilate(
     timeline = timeline_of(intake, model, start, step, ahead)
     row_steps = timeline.steps + timeline.shift
     first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
-    check_plausibility(intake, row_steps, model)
+    check_plausibility(intake, row_steps, model, is_gated=gate is not None)
     _require_usable(intake)
 
     places, usable = intake.in_order(row_steps)
@@ -114,7 +114,7 @@ def assimilate(
         progress = read > _LONG_RUN and is_watched()
     run = run_steps(model, usable, first, read + ahead, bool(smooth), gate, progress)
     intake.leave_out(places[run.outliers], Reason.OUTLIER)
-    _warn_of_outliers(len(run.outliers), len(places))
+    _warn_of_outliers(intake)
     times = times_of_run(timeline, intake, first, read + ahead)
     outcome = Outcome(
         run,
@@ -130,7 +130,9 @@ def assimilate(
     return Estimate(outcome)
 
 
-def _warn_of_outliers(outliers: int, readings: int) -> None:
+def _warn_of_outliers(intake: Intake) -> None:
+    outliers = np.count_nonzero(intake.reasons == Reason.OUTLIER)
+    readings = outliers + len(intake.usable)
     if outliers > max(_TOO_MANY_OUTLIERS * readings, 5):
         warn(
             f"{outliers:,} of {readings:,} readings were left out as gross outliers. See "

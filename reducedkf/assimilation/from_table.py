@@ -7,7 +7,6 @@ import numpy as np
 
 from reducedkf.assimilation.intake import Intake, Reason, table_of
 from reducedkf.assimilation.source import Source
-from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.containers import is_pandas, is_polars_frame
 from reducedkf.labelled.dates import Moments, is_known
 from reducedkf.labelled.layout import Layout, Variable
@@ -28,8 +27,7 @@ _SWAPPED = "The two coordinates seem to be swapped: the readings fit the grid th
 def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -> Intake:
     """The readings in a table. Unless it `is_dated` by other means, it needs a column of times."""
     table, variables = LongTable(frame), source.grid._variables
-    clock = source.clock or Clock.counting(0)
-    times, time_columns = row_times(table, clock.name, clock.year)
+    times, time_columns = row_times(table, source.clock)
     if times is None and not is_dated:
         fix = "Name it 'time'. For the readings of a single step, give its time as start=."
         raise table.lacking("a column of times", fix)
@@ -45,7 +43,7 @@ def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -
     values, noise = _values_and_noise(table, rows, names, is_wide)
     intake = Intake(times, table.length, rows, np.full(len(rows), -1), values, describe)
     intake.noise = noise
-    _mark_blanks(intake, table, time_columns)
+    _mark_blanks_and_copies(intake, table, time_columns)
     if (kinds < 0).any():
         intake.leave_out(kinds < 0, Reason.OTHER_VARIABLE)
         intake.hint = f"The variables are {[each.name for each in variables]}."
@@ -59,7 +57,7 @@ def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -
         if columns is None:
             raise _no_positions(table, layout)
         _place(intake, own, variable, locate(layout, table, columns, rows[own], snap))
-        if units := table.declared_units(names[own[0]]):
+        if units := table.declared_units(names[own[0]], rows[own]):
             intake.units[variable.name] = units
     return intake
 
@@ -156,16 +154,17 @@ def _by_station(
         return table_of(shown | {"station": stations[places], "value": values[places]}, reasons)
 
     intake = Intake(times, table.length, rows, cells, values, describe)
-    _mark_blanks(intake, table, time_columns)
+    _mark_blanks_and_copies(intake, table, time_columns)
     intake.leave_out(cells < 0, Reason.FAR_OFF)
     return intake
 
 
-def _mark_blanks(intake: Intake, table: LongTable, time_columns: list[str]) -> None:
+def _mark_blanks_and_copies(intake: Intake, table: LongTable, time_columns: list[str]) -> None:
     intake.leave_out(np.isnan(intake.values), Reason.EMPTY)
     if intake.times is not None:
         intake.leave_out(~is_known(intake.times)[intake.rows], Reason.NO_TIME)
         require_readable(table, time_columns, intake.rows[intake.reasons == Reason.NO_TIME])
+    intake.leave_out(np.isin(intake.rows, table.repeated_rows()), Reason.DUPLICATE)
 
 
 def _no_positions(table: LongTable, layout: Layout) -> ValueError:

@@ -22,7 +22,8 @@ class Reason(IntEnum):
     FAR_OFF = 5
     FILL_VALUE = 6
     OUTLIER = 7
-    GAP = 8  # no reading at all, so it is neither listed nor counted
+    DUPLICATE = 8
+    GAP = 9  # no reading at all, so it is neither listed nor counted
 
 
 WORDING = {
@@ -33,6 +34,7 @@ WORDING = {
     Reason.FAR_OFF: "far outside the valid cells",
     Reason.FILL_VALUE: "fill value",
     Reason.OUTLIER: "gross outlier",
+    Reason.DUPLICATE: "duplicate",
 }
 
 

@@ -37,23 +37,34 @@ _SIZES = [
 ]
 
 
-def check_plausibility(intake: Intake, row_steps: np.ndarray, source: Source) -> None:
-    """Leave out the fill values, and refuse readings in other units than the history's."""
+def check_plausibility(
+    intake: Intake, row_steps: np.ndarray, source: Source, is_gated: bool
+) -> None:
+    """Leave out fill values and, if `is_gated`, absurd steps. Refuse readings in other units."""
     intake.leave_out(np.isinf(intake.values), Reason.FILL_VALUE)
-    order, readings = intake.in_order(row_steps)
-    usual, spread = climate_of(readings, source)
-    is_fill = is_usual_fill(readings.values) & (np.abs(readings.values - usual) > _FILL * spread)
-    intake.leave_out(order[is_fill], Reason.FILL_VALUE)
-    _require_possible_noise(readings.noise[~is_fill], intake.rows[order[~is_fill]])
+    all_places, all_readings = intake.in_order(row_steps)
     for variable in source.grid._variables:
-        own = np.isin(readings.cells, variable.entries) & ~is_fill
-        if own.any():
-            _require_same_units(variable, readings.values[own], usual[own], spread[own])
-            _require_same_name_of_units(variable, intake.units.get(variable.name))
+        own = np.isin(all_readings.cells, variable.entries)
+        if not own.any():
+            continue
+        places, readings = all_places[own], all_readings.take(own)
+        usual, spread = climate_of(readings, source)
+        distances = np.abs(readings.values - usual)
+        real = ~(is_usual_fill(readings.values) & (distances > _FILL * spread))
+        intake.leave_out(places[~real], Reason.FILL_VALUE)
+        if not real.any():
+            continue
+        _require_possible_noise(readings.noise[real], intake.rows[places[real]])
+        _require_same_units(variable, readings.values[real], usual[real], spread[real])
+        _require_same_name_of_units(variable, intake.units.get(variable.name))
+        if is_gated:
+            is_absurd = distances > _ABSURD * np.maximum(spread, spread.mean())
+            is_lost = _in_absurd_steps(readings.steps[real], is_absurd[real])
+            intake.leave_out(places[real][is_lost], Reason.OUTLIER)
 
 
 def climate_of(readings: Readings, source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the standard deviation that each reading has before any is taken."""
+    """The mean and the standard deviation that one variable's readings have before any is taken."""
     usual, variances = np.empty((2, len(readings.steps)))
     steps, starts = np.unique(readings.steps, return_index=True)
     for step, rows in zip(steps.tolist(), map(slice, starts, [*starts[1:], None]), strict=False):
@@ -61,6 +72,12 @@ def climate_of(readings: Readings, source: Source) -> tuple[np.ndarray, np.ndarr
     # A cell that never changed, such as one under ice, is not held to that.
     floor = 0.01 * variances.mean() if variances.any() else 1.0
     return usual, np.sqrt(np.maximum(variances, floor))
+
+
+def _in_absurd_steps(steps: np.ndarray, is_absurd: np.ndarray) -> np.ndarray:
+    """The absurd readings that make up half of their step, and so would widen the gate."""
+    own = np.unique(steps, return_inverse=True)[1]
+    return is_absurd & (2 * np.bincount(own, is_absurd) >= np.bincount(own))[own]
 
 
 def _require_possible_noise(noise: np.ndarray, rows: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from reducedkf.labelled.clock import Clock, NumberClock
 from reducedkf.labelled.dates import (
     Dates,
     Moments,
+    are_midnights,
     as_array,
     dates_in_figures,
     is_known,
@@ -18,9 +19,12 @@ from reducedkf.labelled.dates import (
 )
 from reducedkf.labelled.spacing import UnevenTimes
 from reducedkf.linalg.checks import positive_number
+from reducedkf.warn import warn
 
 # A gap of more steps than this, and than this many times those with readings, is a wrong date.
 _LONGEST_GAP, _LONGEST_RATIO = 2000, 50
+# This many readings of each cell at each midnight were taken at different hours.
+_PILE = 3
 _UNKNOWN_STEP = (
     "the source does not know the length of its step. Give the time that one step covers, as in "
     "step=datetime.timedelta(hours=6)."
@@ -46,6 +50,7 @@ def timeline_of(intake: Intake, source: Source, start: Any, step: Any, ahead: in
         return _undated(intake, source, start, step, ahead)
     timeline = _dated(times, source, step, goes_on=bool(ahead))
     _require_one_period(timeline)
+    _warn_of_lost_hours(intake, timeline)
     return timeline
 
 
@@ -91,17 +96,28 @@ def _undated(intake: Intake, source: Source, start: Any, step: Any, ahead: int) 
 
 
 def _is_the_history(intake: Intake, source: Source) -> bool:
-    """Whether fields with no times are as many as the history's, and suit its seasons better."""
+    """Whether fields with no times are as many as the history's, and end or cycle as it does."""
     length, usable = source.clock.length if source.clock else 0, intake.usable
     if intake.row_count != length or not intake.are_fields or not len(usable):
         return False
-    misfits = np.zeros(2)
-    for row in np.unique(intake.rows[usable])[:: max(1, length // 50)].tolist():
-        own = usable[intake.rows[usable] == row][:1000]
-        for k, step in enumerate((row, row + length)):
-            usual = source.climate(step, intake.cells[own])[0]
-            misfits[k] += np.median(np.abs(intake.values[own] - usual))
-    return bool(misfits[0] < (1 - 1e-6) * misfits[1])
+    rows, end = intake.rows[usable], source.filter_before(length).x
+
+    def misfit(row: int, step: int, x: np.ndarray) -> float:
+        own = usable[rows == row]
+        return float(
+            np.median(np.abs(intake.values[own] - source.values(x, step, intake.cells[own])))
+        )
+
+    # Fields that go on from the history's end resemble it at their start, and not at their own end.
+    first, last = rows.min(), rows.max()
+    rivals = misfit(last, last, 0 * end), misfit(first, first + length, end)
+    if 2 * misfit(last, last, end) < min(rivals):
+        return True
+    some = np.unique(rows)[:: max(1, length // 50)].tolist()
+    within, after = (
+        sum(misfit(row, row + shift, 0 * end) for row in some) for shift in (0, length)
+    )
+    return within < (1 - 1e-6) * after
 
 
 def _clock_of_readings(times: Moments, step: Any) -> Clock:
@@ -149,6 +165,23 @@ def _require_one_period(timeline: Timeline) -> None:
             f"The readings must cover one period, got {gaps.max():,.0f} steps with none, from "
             f"{shown_time(before)} to {shown_time(after)}. Correct the date that is wrong, or "
             "assimilate the two periods one by one."
+        )
+
+
+def _warn_of_lost_hours(intake: Intake, timeline: Timeline) -> None:
+    """Warn if several days' readings pile up at midnight, though the steps are hours."""
+    times, usable = intake.times, intake.usable
+    if "day" not in timeline.clock.cycles or not (
+        isinstance(times, Dates) and are_midnights(times)
+    ):
+        return
+    steps = timeline.steps[intake.rows[usable]]
+    piles = np.unique(np.column_stack([steps, intake.cells[usable]]), axis=0)
+    if len(np.unique(steps)) > 1 and len(usable) >= _PILE * len(piles):
+        warn(
+            f"The readings have dates but no time of day, and a step is {timeline.clock}, so each "
+            "day's readings all go to its midnight. If a column holds the time, name it 'time' or "
+            "'hour', beside a column 'date'."
         )
 
 

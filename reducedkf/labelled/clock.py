@@ -20,6 +20,7 @@ from reducedkf.labelled.dates import (
     is_known,
     month_lengths,
     read_times,
+    suit_calendar_periods,
 )
 from reducedkf.labelled.spacing import even_spacing
 from reducedkf.pickles import Versioned
@@ -272,11 +273,17 @@ class MonthClock(_CalendarClock):
 
     def _places(self, dates: Dates) -> np.ndarray:
         seconds, lengths = self._in_own_calendar(dates)
-        # A whole month or year belongs to the step that is dated within it. So does a month's
-        # 15th or 16th, though in February that is a little nearer to the first of March.
-        is_whole = (dates.span > 0) | np.isin(seconds // DAY + 1, (15, 16))
-        parts = np.where(is_whole, (max(dates.span, 1) - 1) / 2, seconds / lengths - self.origin)
+        if self._has_calendar_steps() and dates.span <= 1 and suit_calendar_periods(dates):
+            return dates.months // self.spacing - self.first_month // self.spacing
+        # A whole month or year belongs to the step that is dated within it.
+        parts = (dates.span - 1) / 2 if dates.span else seconds / lengths - self.origin
         return (dates.months - self.first_month + parts) / self.spacing
+
+    def _has_calendar_steps(self) -> bool:
+        """Whether the steps are months, or quarters or years that are dated at an end."""
+        place = (self.first_month + self.origin) % self.spacing
+        is_at_an_end = min(place, self.spacing - place) < _MIDDLE
+        return self.spacing == 1 or (12 % self.spacing == 0 and is_at_an_end)
 
     def _is_centred(self) -> bool:
         return (self.first_month + self.origin) % self.spacing >= self.spacing / 2

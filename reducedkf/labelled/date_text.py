@@ -14,6 +14,9 @@ _TIME_OF_DAY = re.compile(
     r"(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?(?: utc)?$"
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(?:(\d\d)(?:[t_ ]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
+# 2024-03-31T13, as NumPy writes an hour, and "Mar 31 13:30:00 2024", as C does.
+_BARE_HOUR = re.compile(r"(?<=\dt\d\d)(?=z?$)")
+_YEAR_LAST = re.compile(r"( \d\d?:[\d:]+(?: utc| gmt)?)( \d{4})$")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SEPARATORS = re.compile(r"[-/.,\s年月日]+")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -79,6 +82,7 @@ def _meanings(text: str, near_year: int) -> dict[str, Spelled]:
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
         date = Spelled(year, month, day, 3600 * hour + 60 * minute + second)
         return {"plain": date} if month and hour <= 24 and _exists(date) else {}
+    text = _YEAR_LAST.sub(r"\2\1", _BARE_HOUR.sub(":00", text))
     clock = _TIME_OF_DAY.search(text)
     seconds = _seconds(clock) if clock else 0.0
     if seconds is None:

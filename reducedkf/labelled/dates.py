@@ -90,6 +90,11 @@ def month_lengths(months: np.ndarray, calendar: str | None) -> np.ndarray:
     return DAY * (first_days(months + 1, calendar) - first_days(months, calendar))
 
 
+def are_midnights(dates: Dates) -> bool:
+    """Whether no date has a time of day."""
+    return not np.nansum(dates.seconds % DAY)
+
+
 def are_monthly(dates: Dates) -> bool:
     """Whether the dates have about the same place in their months, and no fixed step suits them."""
     count = len(np.unique(dates.months))
@@ -101,6 +106,20 @@ def are_monthly(dates: Dates) -> bool:
         return False
     has_own_month = len(steps) + 1 == count
     return bool(days_apart <= 15 if has_own_month else days_apart <= 5 and count > 2)
+
+
+def suit_calendar_periods(dates: Dates) -> bool:
+    """Whether the dates mean their own months, and are no early or late copies of other dates.
+
+    They do if they name months, or reach a month's middle, or all name the same day of theirs.
+    """
+    days = dates.seconds / DAY + 1
+    if dates.span or np.isin(days // 1, (15, 16)).any():
+        return True
+    if len(np.unique(dates.months)) < 2 or not are_midnights(dates):
+        return False
+    is_last = DAY * days == month_lengths(dates.months, dates.calendar)
+    return bool(np.ptp(days) == 0 or is_last.all())
 
 
 def as_array(dates: Dates) -> np.ndarray:

@@ -26,6 +26,7 @@ _ASIDES = re.compile(
     r"|elevation|elev|altitude|alt|height|depth|battery|error|err)\b|^$"
 )
 _IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+_PADDING = ' \t\xa0"'  # pandas keeps the quotes of an entry that follows a space
 _HEADER_ROWS = 30  # how far down a header is looked for
 _DIGIT = re.compile(r"\d")
 
@@ -89,6 +90,17 @@ class LongTable:
         """A column as text with no spaces round it. A whole number has no decimal point."""
         return np.array([_as_word(entry) for entry in self.columns[name].tolist()])
 
+    def repeated_rows(self) -> np.ndarray:
+        """The rows that are copies of an earlier one, in every column."""
+        rows, groups = np.arange(self.length), np.zeros(self.length, dtype=int)
+        # Numbers tell most rows apart, and sooner than text does.
+        for column in sorted(self.columns.values(), key=lambda each: each.dtype.kind != "f"):
+            entries = list(map(str, column[rows])) if column.dtype.hasobject else column[rows]
+            groups = split_groups(groups, np.asarray(entries))
+            is_shared = np.bincount(groups)[groups] > 1
+            rows, groups = rows[is_shared], groups[is_shared]
+        return np.delete(rows, np.unique(groups, return_index=True)[1])
+
     def variable_column(self) -> str | None:
         """The column that says which variable each row holds."""
         return self.first_of(name for name in _VARIABLES if not self._has_numbers(name))
@@ -100,7 +112,7 @@ class LongTable:
         if found is not None:
             return found
         spare = [name for name in self.columns if name not in (*taken, *_NOISES)]
-        spare = [name for name in spare if role_by_name(name) is None and self._has_numbers(name)]
+        spare = [name for name in spare if _may_be_measured(name) and self._has_numbers(name)]
         spare = [name for name in spare if not _is_about_another(name, spare)]
         likely = [name for name in spare if not _ASIDES.search(name.replace("_", " "))]
         if len(likely) != 1:
@@ -115,11 +127,11 @@ class LongTable:
         errors = [name for name in _ERRORS if _has_fractions(self.columns.get(name))]
         return self.first_of([*own, *_NOISES, *errors] if is_only else own)
 
-    def declared_units(self, value: str) -> str | None:
-        """The units in the name of a column of values, or in a column that has just one entry."""
+    def declared_units(self, value: str, rows: np.ndarray) -> str | None:
+        """The units in the name of a column of values, or in a column where these rows agree."""
         bracket = _IN_BRACKETS.search(self.titles[value].strip())
         column = self.first_of(_UNITS)
-        found = set(self.words(column).tolist()) - {""} if column else set()
+        found = set(self.words(column)[rows].tolist()) - {""} if column else set()
         return bracket[1] if bracket else found.pop() if len(found) == 1 else None
 
     def lacking(self, what: str, fix: str) -> ValueError:
@@ -146,7 +158,7 @@ class LongTable:
         if column.dtype.kind in "iuf":
             return bool(np.isfinite(column).any())
         texts = [entry for entry in column[:100].tolist() if not is_blank(entry)]
-        spelled = [re.fullmatch(r"\W?[\d.,]+", str(entry).strip()) for entry in texts]
+        spelled = [re.fullmatch(r"\W?[\d.,]+", str(entry).strip(_PADDING)) for entry in texts]
         return column.dtype.kind in "OU" and sum(map(bool, spelled)) > len(texts) / 2
 
     def _require_aligned(self, table: Any) -> None:
@@ -180,6 +192,12 @@ def tidied(title: str) -> str:
     return re.sub(r"[\s-]+", "_", _IN_BRACKETS.sub("", title).lower())
 
 
+def split_groups(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """New numbers for groups of rows, which are split where the `values` differ."""
+    distinct, own = np.unique(values, return_inverse=True)
+    return np.unique(groups * len(distinct) + own, return_inverse=True)[1]
+
+
 def _as_array(column: Any) -> np.ndarray:
     if np.ma.isMaskedArray(column) and column.dtype.kind in "iuf":
         return np.ma.filled(column.astype(float), np.nan)
@@ -202,6 +220,11 @@ def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
     return list(map(str, first.tolist())) == list(map(str, second.tolist()))
 
 
+def _may_be_measured(name: str) -> bool:
+    """Whether a name is no coordinate's. Beside a column of times, "t" is a temperature."""
+    return name == "t" or role_by_name(name) is None
+
+
 def _is_about_another(name: str, names: Iterable[str]) -> bool:
     """Whether a name only adds to another, as temperature_std does."""
     return any(name.startswith(f"{other}_") for other in names)
@@ -212,7 +235,9 @@ def _number_or_text(entry: Any) -> object:
     if is_blank(entry):
         return np.nan
     try:
-        return float(entry.replace("\u2212", "-") if isinstance(entry, str) else entry)
+        return float(
+            entry.strip(_PADDING).replace("\u2212", "-") if isinstance(entry, str) else entry
+        )
     except (TypeError, ValueError):
         # A spreadsheet's errors, such as #DIV/0!, mark gaps too.
         return entry if _DIGIT.search(str(entry)) and str(entry)[0] != "#" else np.nan
@@ -221,4 +246,6 @@ def _number_or_text(entry: Any) -> object:
 def _as_word(entry: object) -> str:
     if is_blank(entry):
         return ""
-    return str(int(entry) if isinstance(entry, float) and entry.is_integer() else entry).strip()
+    return str(int(entry) if isinstance(entry, float) and entry.is_integer() else entry).strip(
+        _PADDING
+    )

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.labelled.conventions import role_by_name
+from reducedkf.labelled.conventions import role_by_name, wraps
 from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.labelled.layout import Layout, Variable
-from reducedkf.labelled.long_tables import LongTable
+from reducedkf.labelled.long_tables import LongTable, split_groups
 from reducedkf.labelled.placement import place_sensors
 from reducedkf.labelled.positions import Columns, coordinate_named, needed_columns, unplaced
 
 _STATIONS = ("station", "station_id", "site", "site_id", "sensor", "sensor_id", "id", "name")
+_WIDEST_LONGITUDE = 720
 # What a table may call the axes of an array that has no labels, by their number.
 _AXES: dict[int, list[tuple[str, ...]]] = {
     1: [(name,) for name in ("cell", "point", "index", "i", "x", *_STATIONS)],
@@ -85,8 +86,7 @@ def locate(
     has_position = np.ones(len(rows), dtype=bool)
     for values in positions.values():
         has_position &= np.isfinite(values) if values.dtype.kind == "f" else values != ""
-        distinct, own = np.unique(values, return_inverse=True)
-        codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
+        codes = split_groups(codes, values)
     firsts = np.unique(codes, return_index=True)[1]
     positions = {name: values[firsts] for name, values in positions.items()}
     cells, problem = _cells(layout, positions, snap)
@@ -100,7 +100,11 @@ def _cells(layout: Layout, positions: Columns, snap: bool | float) -> tuple[np.n
     cells[np.diff(H.indptr) > 0] = H.indices
     station = station_coordinate(layout)
     for name, values in positions.items():
-        if station is not None and coordinate_named(layout, name) == station:
+        own = coordinate_named(layout, name, in_table=True) or ""
+        if own in layout.coords and wraps(own, layout.coords[own]):
+            # A longitude of -999 marks a gap, though it would wrap round to 81.
+            cells[np.abs(values) > _WIDEST_LONGITUDE] = -1
+        if own == station:
             # Station 103 is not near station 102.
             known = layout.coords[station].values[layout.mask]
             cells[known[cells].astype(values.dtype.kind) != values] = -1

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from small_sea import DATES, HISTORY, SEA, Model, as_fields, assert_same_maps, stations, truth
 
-from reducedkf import assimilate
+from reducedkf import ReducedKalmanFilter, Subspace, assimilate
 from reducedkf.labelled.clock import Clock
 
 MODEL = Model()
@@ -62,6 +62,11 @@ FORMS = {
     "figures": lambda: spelled("%Y%m%d").astype({"time": int}),
     "months": lambda: spelled("%b %Y").astype({"time": "category"}),
     "parts": lambda: in_parts(TABLE),
+    "humidity": lambda: TABLE.assign(HR=80, hours=30.0, UTC=True),
+    "t": lambda: named("date", "lat", "lon", "T"),
+    "last days": lambda: TABLE.assign(time=TABLE.time + pd.offsets.MonthEnd()),
+    "any day": lambda: TABLE.assign(time=TABLE.time + pd.to_timedelta(TABLE.index % 28, "D")),
+    "quotes": lambda: read(TABLE.assign(var="sst").to_csv(quoting=1).replace(",", ", ")),
     "text": lambda: read(CSV.replace(",", " , ").replace(" -", " \u2212"), dtype=str),
     "empty rows": lambda: read(CSV.replace("\n", "\n,,,\n", 3)),
     "second header": lambda: read(CSV + CSV.splitlines()[0]),
@@ -94,9 +99,40 @@ def test_a_date_and_a_time_of_day_in_two_columns():
     for table in (
         TABLE.assign(date=hours.strftime("%Y-%m-%d"), time=hours.strftime("%I:%M %p")),
         TABLE.assign(date=hours.normalize(), hour=hours.hour).drop(columns="time"),
+        TABLE.assign(date=hours.normalize(), HR=hours.hour).drop(columns="time"),
+        TABLE.assign(date=hours.normalize(), UTC=hours.strftime("%H:%M")).drop(columns="time"),
+        TABLE.assign(date=hours.normalize(), time=hours - hours.normalize()),
+        TABLE.assign(date=hours.normalize(), time=hours.hour),
+        TABLE.assign(date=19700102, time=100 * hours.hour + 10),
+        in_parts(TABLE.assign(time=hours)).assign(hh=hours.hour),
+        in_parts(TABLE.assign(time=hours)).assign(time=hours.strftime("%H:%M")),
     ):
         assert_same_maps(assimilate(Model(clock=clock), table), one)
     np.testing.assert_allclose(one.mean, PLAIN.mean)
+
+
+def test_with_no_clock_a_time_beside_a_date_is_an_hour_if_it_comes_round_again():
+    model, steps = Model(clock=Clock.counting(HISTORY)), TABLE.index // 10
+    dates = np.where(steps < 3, "2002-01-01", "2002-01-02")
+    assert len(assimilate(model, TABLE.assign(date=dates, time=8 * (steps % 3)))) == 6
+    assert assimilate(model, TABLE.assign(date=dates, time=HISTORY + steps)).times[0] == HISTORY
+
+
+def test_hours_in_a_column_that_was_not_understood_get_a_warning():
+    model = Model(clock=Clock.of(np.arange(HISTORY).astype("M8[h]"))[0])
+    table = TABLE.assign(time=["1970-01-02", "1970-01-03"] * 30, Uhr=TABLE.index // 2)
+    assimilate(model, table, gate=None)  # different stations may well report at midnight only
+    with pytest.warns(UserWarning, match="no time of day"):
+        assimilate(model, table.assign(lat=41, lon=0), gate=None)
+
+
+def test_a_copy_of_a_row_counts_once_but_two_stations_that_agree_count_twice():
+    table = TABLE.assign(station="a", note=np.nan)
+    overlapping = assimilate(MODEL, pd.concat([table[:40], table[25:]]))
+    assert_same_maps(overlapping, PLAIN)
+    assert overlapping.left_out.reason.to_dict() == dict.fromkeys(range(25, 40), "duplicate")
+    twins = pd.concat([table, table.assign(station="b")])
+    assert_same_maps(assimilate(MODEL, twins, noise=0.2 * 2**0.5), PLAIN)
 
 
 def test_a_column_of_errors_is_the_noise_and_none_is_a_step_with_no_field():
@@ -121,6 +157,14 @@ def test_undated_fields_that_are_the_history_keep_its_seasons():
     assert assimilate(Model(clock=clock), history[3:]).times[0] == HISTORY + 3
 
 
+def test_undated_fields_that_end_as_the_history_does_are_the_history():
+    states = truth(2 * HISTORY)  # whole years, so the seasons cannot tell
+    end = np.linalg.lstsq(SEA.basis, states[HISTORY - 1] - SEA.mean(HISTORY - 1, slice(None)), -1)
+    model = Model(clock=Clock.counting(HISTORY), latest=(end[0], 0.01 * SEA.P))
+    assert assimilate(model, states[:HISTORY]).times[0] == 0
+    assert assimilate(model, states[HISTORY:]).times[0] == HISTORY
+
+
 FAULTS = [
     ({"value": np.nan}, "empty value"),
     ({"value": "missing"}, "empty value"),
@@ -129,6 +173,7 @@ FAULTS = [
     ({"variable": "wind"}, "another variable"),
     ({"lon": 5.0}, "far outside the valid cells"),
     ({"lat": -999.0}, "far outside the valid cells"),
+    ({"lon": -99_720.0}, "far outside the valid cells"),  # whole turns from 0
     ({"value": -999.0}, "fill value"),
     ({"value": 9.96921e36}, "fill value"),
     ({"value": np.inf}, "fill value"),
@@ -145,7 +190,7 @@ def test_each_faulty_row_is_listed_and_changes_nothing():
     assert_same_maps(estimate, PLAIN)
     assert estimate.left_out.reason.tolist() == [reason for _, reason in FAULTS]
     assert estimate.left_out.index.tolist() == faulty.index.tolist()
-    assert "60 used, 12 left out (empty value: 2, no time: 1," in repr(estimate)
+    assert "60 used, 13 left out (empty value: 2, no time: 1," in repr(estimate)
     assert len(PLAIN.left_out) == len(assimilate(MODEL, FORMS["fewer cells"]()).left_out) == 0
 
 
@@ -192,6 +237,25 @@ def test_a_third_of_the_stations_in_other_units_gets_a_warning():
     assert_same_maps(estimate, assimilate(MODEL, TABLE[TABLE.index % 10 >= 3]))
 
 
+def test_a_whole_step_in_other_units_does_not_get_through_the_gate():
+    is_wrong = TABLE.index // 10 == 2
+    table = TABLE.assign(value=TABLE.value - 273.15 * is_wrong)
+    estimate = assimilate(MODEL, table)
+    assert_same_maps(estimate, assimilate(MODEL, TABLE[~is_wrong]))
+    assert estimate.left_out.reason.tolist() == 10 * ["gross outlier"]
+    assert len(assimilate(MODEL, table, gate=None).left_out) == 0
+
+
+def test_a_variable_of_large_numbers_hides_no_fault_of_a_small_one():
+    history = xr.Dataset({"t": SEA.grid.to_field(STATES), "p": SEA.grid.to_field(1e5 * STATES)})
+    subspace = Subspace.from_snapshots(history, 3)
+    model = ReducedKalmanFilter(subspace.dim, 1, subspace=subspace)
+    model.x = subspace.mean
+    table = TABLE.assign(t=TABLE.value - 273.15, p=1e5 * TABLE.value).drop(columns="value")
+    with pytest.raises(ValueError, match=r"of t must .* add 273.15"):
+        assimilate(model, table)
+
+
 def test_a_much_warmer_period_is_no_matter_of_units():
     assert len(assimilate(MODEL, TABLE.assign(value=TABLE.value + 15)).left_out) == 0
 
@@ -202,6 +266,7 @@ MISTAKES = {
     "multiply by 0.1": lambda: TABLE.assign(value=10 * TABLE.value),
     r"units \(K\), got values around": lambda: TABLE.assign(value=TABLE.value + 500),
     r"units \(K\), got degF": lambda: FIELDS.assign_attrs(units="degF"),
+    "got F": lambda: TABLE.assign(var=["sst", "wind"] * 30, units=["F", "m/s"] * 30),
     "ambiguous: '01/02/2002'": lambda: spelled("%d/%m/%Y"),
     "got 'Total' in row 60": lambda: read(CSV + "Total,,,17000"),
     "one period": lambda: TABLE.assign(time=TABLE.time.mask(TABLE.index == 3, "1800-01-01")),

@@ -10,6 +10,7 @@ from reducedkf.labelled.date_text import spelled_dates, time_of_day
 
 FORMS = ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %I:%M %p", "%Y%m%dT%H%M", "%Y%m%d%H%M%S"]
 FORMS += ["%d %b %Y %H:%M", "%d-%b-%y %H:%M", "%B %d, %Y at %I:%M%p", "%a, %d %b %Y %H:%M:%S GMT"]
+FORMS += ["%a %b %d %H:%M:%S %Y", "%a %b %d %H:%M:%S UTC %Y"]
 FORMS += ["%d%b%Y %H:%M", "%Y年%m月%d日 %H:%M", " '%Y.%m.%d  %H:%M:%S.000' "]
 
 
@@ -32,6 +33,7 @@ def test_each_clear_spelling_gives_the_date_that_python_wrote(time):
         ("2024-02-30", (2024, 2, 30, 0)),
         ("2024-03-01 01:00+02:00", (2024, 3, 1, -3600)),
         ("2024-03-01T01:00:30-0530", (2024, 3, 1, 6.5 * 3600 + 30)),
+        ("2024-03-01T13", (2024, 3, 1, 13 * 3600)),
         ("2024-13-01", None),
         ("2024-04-31", None),
         ("2024-03-01 25:00", None),
