@@ -59,7 +59,7 @@ def with_noise(
 
     A level that is needed and NaN is estimated.
     """
-    kinds = _kinds_of_cells(source.grid)
+    kinds = variable_numbers(source.grid)
     sizes = _field_sizes(readings, kinds[readings.cells], len(levels), source)
 
     def at(levels: np.ndarray) -> Readings:
@@ -85,12 +85,12 @@ def with_noise(
     return at(levels), levels
 
 
-def _kinds_of_cells(grid: Grid) -> np.ndarray:
+def variable_numbers(grid: Grid) -> np.ndarray:
     """The number of each entry's variable."""
-    kinds = np.empty(grid.dim, dtype=int)
+    numbers = np.empty(grid.dim, dtype=int)
     for k, variable in enumerate(grid._variables):
-        kinds[variable.entries] = k
-    return kinds
+        numbers[variable.entries] = k
+    return numbers
 
 
 def _field_sizes(readings: Readings, kinds: np.ndarray, count: int, source: Source) -> np.ndarray:

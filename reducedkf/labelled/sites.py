@@ -126,10 +126,15 @@ def _column(layout: Layout, table: LongTable, name: str, column: str) -> np.ndar
         return table.numbers(column)
     if not coordinate.text:
         return table.columns[column]
-    spellings = {each.casefold(): each for each in coordinate.values.astype(str).ravel().tolist()}
-    exact = set(coordinate.values.astype(str).ravel().tolist())
+    labels = coordinate.values.astype(str).ravel().tolist()
+    exact, spellings = set(labels), {_loosely(label): label for label in labels}
     words = table.words(column).tolist()
-    return np.array([w if w in exact else spellings.get(w.casefold(), w) for w in words])
+    return np.array([w if w in exact else spellings.get(_loosely(w), w) for w in words])
+
+
+def _loosely(label: str) -> str:
+    """A label in any letter case, and with no leading zeros, which pandas drops from 03772."""
+    return str(int(label)) if label.isdecimal() else label.casefold()
 
 
 def _names_for_points(table: LongTable, points: np.ndarray) -> Sequence[str]:

@@ -149,3 +149,9 @@ def test_the_picture_shows_the_last_step_with_readings():
     titles = [each.get_suptitle() for each in (figure, PLAIN.plot(-1))]
     assert titles == ["2002-04-01", "2002-05-01, forecast"]
     plt.close("all")
+
+
+def test_stations_are_known_without_the_zeros_that_pandas_drops():
+    model = Model(grid=network([f"{cell:05}" for cell in CELLS]))
+    estimate = assimilate(model, FULL[["time", "value"]].assign(station=FULL.cell), ahead=1)
+    np.testing.assert_allclose(estimate.mean, MEAN)
