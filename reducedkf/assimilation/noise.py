@@ -59,7 +59,7 @@ def with_noise(
 
     A level that is needed and NaN is estimated.
     """
-    kinds = _kinds_of_cells(source.grid)
+    kinds = variable_numbers(source.grid)
     sizes = _field_sizes(readings, kinds[readings.cells], len(levels), source)
 
     def at(levels: np.ndarray) -> Readings:
@@ -85,12 +85,12 @@ def with_noise(
     return at(levels), levels
 
 
-def _kinds_of_cells(grid: Grid) -> np.ndarray:
+def variable_numbers(grid: Grid) -> np.ndarray:
     """The number of each entry's variable."""
-    kinds = np.empty(grid.dim, dtype=int)
+    numbers = np.empty(grid.dim, dtype=int)
     for k, variable in enumerate(grid._variables):
-        kinds[variable.entries] = k
-    return kinds
+        numbers[variable.entries] = k
+    return numbers
 
 
 def _field_sizes(readings: Readings, kinds: np.ndarray, count: int, source: Source) -> np.ndarray:
@@ -116,18 +116,18 @@ def _trial(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run itself will say what the filter has to say
         for step, rows in zip(steps, readings.by_step(first, count), strict=True):
-            if step.used is None or step.surprise is None:
+            if step.used is None or step.forecast is None:
                 continue
-            cells, places = step.used.cells, step.used.places
+            (x, P), used, now = step.forecast, step.used, int(readings.steps[rows.start])
             kept = np.setdiff1d(np.arange(rows.start, rows.stop), step.outliers)
-            wanted = [kind for kind, window in windows.items() if readings.steps[kept[0]] in window]
-            is_open = (np.bincount(places, ~unknown[kept]) == 0) & np.isin(kinds[cells], wanted)
-            own = np.flatnonzero(is_open)
+            wanted = [kind for kind, window in windows.items() if now in window]
+            is_open = np.bincount(used.places, ~unknown[kept]) == 0
+            own = np.flatnonzero(is_open & np.isin(kinds[used.cells], wanted))
             own = np.random.default_rng(0).permutation(own)[:_MOST_CELLS]
             if len(own):
-                seen = step.surprise.residuals[own], step.surprise.root[own]
-                notes = source.outside[cells[own]], np.bincount(places)[own], kinds[cells[own]]
-                evidence.append(_Evidence(*seen, *notes))
+                cells, counts = used.cells[own], np.bincount(used.places)[own]
+                seen = used.values[own] - source.values(x, now, cells), source.root(P, cells)
+                evidence.append(_Evidence(*seen, source.outside[cells], counts, kinds[cells]))
     return evidence
 
 
