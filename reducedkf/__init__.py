@@ -36,7 +36,7 @@ from reducedkf.tuning.tuner import Trial, Tuning, tune
 # isort: split
 from reducedkf import legacy as _legacy  # noqa: F401 (it comes last, and lets old pickles load)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Chain",

@@ -21,6 +21,11 @@ class Drift:
         return directions @ F.T + 0.1 * np.cos(x) * directions
 
 
+class Forced:
+    def step(self, states, force):
+        return Drift().step(states, force[:, None])
+
+
 class Gauges:
     def observe(self, states):
         return (states + 0.1 * np.tanh(states)) @ H.T

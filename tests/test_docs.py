@@ -79,3 +79,18 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
     assert all(92 <= each <= 97 for each in coverages)
     saved = {"stations.csv", "sea_temperature.nc", "sea_temperature.png"}
     assert {path.name for path in tmp_path.iterdir()} == saved
+
+
+def test_the_heat_plate_finds_its_parameters(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples" / "heat_plate.py"))["main"](tmp_path)
+    error = float(re.search(r"temperature: ([\d.]+)", capsys.readouterr().out)[1])
+    assert error < 0.025  # half the thermocouples' noise
+    assert (tmp_path / "heat_plate.png").exists()
+
+
+@pytest.mark.slow
+def test_the_heat_plates_intervals_hold_over_forty_seeds():
+    benchmark = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "parameters.py"))
+    error, coverage = benchmark["score"](benchmark["EXAMPLE"]["unscented_filter"])
+    assert error <= 0.013
+    assert coverage >= 0.85

@@ -1,4 +1,4 @@
-"""What release 0.1.0 saved still loads, and carries on as it did there. See released/make.py."""
+"""What each release saved still loads, and carries on as it did there. See released/make.py."""
 
 import copy
 import io
@@ -6,13 +6,16 @@ import json
 import math
 import pickle
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_cases import FILES
+import saved_additions
+import saved_cases
 
-DATA = Path(__file__).parent / "data" / "0.1.0"
+DATA = Path(__file__).parent / "data"
+FILES = {"0.1.0": saved_cases.FILES, "0.2.0": saved_additions.FILES}
 OLD_NUMPY = np.__version__.startswith("1.")
 AFTERWARDS = {
     "loaded": lambda thing: thing,
@@ -30,15 +33,15 @@ class OldNumPyUnpickler(pickle.Unpickler):
         return super().find_class(module.replace("numpy._core", "numpy.core"), name)
 
 
-@pytest.fixture(scope="module")
-def saved():
-    with tarfile.open(DATA / "files.tar.gz") as tar:
+@cache
+def saved(version):
+    with tarfile.open(DATA / version / "files.tar.gz") as tar:
         return {member.name: tar.extractfile(member).read() for member in tar}
 
 
-@pytest.fixture(scope="module")
-def expected():
-    with np.load(DATA / "expected.npz") as file:
+@cache
+def expected(version):
+    with np.load(DATA / version / "expected.npz") as file:
         layout, values = json.loads(file["layout"].item()), file["values"]
     results, end = {name: {} for name in layout}, 0
     for name, shapes in layout.items():
@@ -48,25 +51,26 @@ def expected():
     return results
 
 
-def test_every_saved_file_has_a_case(saved, expected):
-    assert saved.keys() == expected.keys() == FILES.keys()
+@pytest.mark.parametrize("version", FILES)
+def test_every_saved_file_has_a_case(version):
+    assert saved(version).keys() == expected(version).keys() == FILES[version].keys()
 
 
 @pytest.mark.parametrize("afterwards", AFTERWARDS)
-@pytest.mark.parametrize("name", FILES)
-def test_a_released_file_carries_on(name, afterwards, saved, expected, tmp_path):
-    file, path = FILES[name], tmp_path / name
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in FILES for name in FILES[v]])
+def test_a_released_file_carries_on(version, name, afterwards, tmp_path):
+    file, path = FILES[version][name], tmp_path / name
     pytest.importorskip(file.needs)
-    path.write_bytes(saved[name])
+    path.write_bytes(saved(version)[name])
 
     def load():
         if OLD_NUMPY and path.suffix == ".pickle":
-            return OldNumPyUnpickler(io.BytesIO(saved[name])).load()
+            return OldNumPyUnpickler(io.BytesIO(saved(version)[name])).load()
         return file.load(path)
 
     results = file.carry_on(lambda: AFTERWARDS[afterwards](load()))
-    assert results.keys() == expected[name].keys()
-    for key, wanted in expected[name].items():
+    assert results.keys() == expected(version)[name].keys()
+    for key, wanted in expected(version)[name].items():
         assert results[key].shape == wanted.shape, key
         scale = np.abs(wanted[np.isfinite(wanted)]).max(initial=1e-3)
         np.testing.assert_allclose(results[key], wanted, rtol=0, atol=1e-9 * scale, err_msg=key)
