@@ -37,22 +37,22 @@ CASES = {
         {"block": [2], "radius": [4, 5.5], "inflation": [1.03, 1.04, 1.06]},
     ),
     "Lorenz 96, d = 400, 4 runs": (
-        partial(lorenz96, dim=400, steps=500),
+        partial(lorenz96, dim=400, steps=400),
         4,
-        {"rank": [24], "reach": [5], "cutoff": [36], "q": [4e-4], "inflation": [1.015, 1.02]},
-        {"block": [2], "radius": [1.8, 2.4], "inflation": [1.1]},
+        {"rank": [24], "reach": [5], "cutoff": [36], "q": [4e-4], "inflation": [1.015]},
+        {"block": [2], "radius": [1.8], "inflation": [1.06]},  # the best at d = 40
     ),
     "Lorenz II, K = 5, 5 runs": (
         lorenz2,
         5,
-        {"rank": [50], "reach": [28], "q": [3e-4, 1e-3], "inflation": [1.01, 1.02]},
-        {"block": [4], "radius": [6, 8.5, 11], "inflation": [1.04, 1.07]},
+        {"rank": [50], "reach": [28], "q": [3e-4, 1e-3], "inflation": [1.02]},
+        {"block": [4], "radius": [8.5, 11], "inflation": [1.04, 1.07]},
     ),
     "Lorenz 96, d = 40, steps three times as long, 4 runs": (
         long_steps,
         4,
-        {"rank": [12, 24], "reach": [5, 7], "q": [0.01, 0.04], "inflation": [1.05]},
-        {"block": [2], "radius": [1.4, 1.8, 2.4], "inflation": [1.15, 1.25, 1.35]},
+        {"rank": [12, 24], "reach": [5, 7], "q": [0.04], "inflation": [1.05]},
+        {"block": [2], "radius": [1.4, 1.8], "inflation": [1.15, 1.25]},
     ),
 }
 
@@ -81,7 +81,7 @@ def report(name, run, data_of, runs, lists):
         return np.mean([run(data_of(seed), runs, **settings)[0] for seed in TUNING_SEEDS])
 
     choices = [dict(zip(lists, each, strict=True)) for each in itertools.product(*lists.values())]
-    best = min(choices, key=tuning_error)
+    best = min(choices, key=tuning_error) if len(choices) > 1 else choices[0]
     errors, seconds, counts = np.array([run(data_of(seed), runs, **best) for seed in SEEDS]).T
     print(f"  {name}: error {errors.mean():.3f} {errors.round(3)}, {seconds.mean():.1f} s a run,")
     print(f"    {counts.mean():g} model runs a step, with {best}", flush=True)

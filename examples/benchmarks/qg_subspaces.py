@@ -1,5 +1,6 @@
 """Fixed and moving subspaces on the QG model, with a Q in the shape of the climate's covariance.
 
+Two filters with a diagonal Q come first, for comparison.
 The settings were chosen on seed 0, and are scored on others. It takes five minutes with Numba.
 """
 
@@ -39,15 +40,16 @@ def filters(twin):
         subspace = MovingSubspace(rank, **geometry)
         return ensemble(N, 1e-3 * climate, subspace=subspace, taper=taper, inflation=inflation)
 
+    full = ReducedEKF(twin.dim_x, twin.dim_z, model=model, observation=sensors)
+    full.x, full.Q = twin.x0.copy(), 1e-4
+    yield "full EKF, Q = 1e-4 I", full
+    yield "fixed, r = 50, Q = 0.1 I, 5 runs", ensemble(4, 0.1, subspace=fixed.truncate(50))
     leading = {"sampling": "leading", "projection": "covariance"}
     yield "fixed, r = 200, 5 runs", ensemble(4, 3e-4 * climate, subspace=fixed, **leading)
     yield "moving, r = 100, 5 runs", moving(4, 100, 1.0)
     yield "moving, r = 40, taper, 5 runs", moving(4, 40, 1.02, cutoff=4)
     yield "LETKF, 5 runs", moving(4, 4, 1.05, cutoff=2)
     yield "LETKF, 21 runs", moving(20, 20, 1.05, cutoff=3)
-    full = ReducedEKF(twin.dim_x, twin.dim_z, model=model, observation=sensors)
-    full.x, full.Q = twin.x0.copy(), 1e-4
-    yield "full EKF, Q = 1e-4 I", full
 
 
 if __name__ == "__main__":

@@ -75,3 +75,11 @@ class DenseGaussian(Gaussian):
 
     def is_finite(self) -> bool:
         return all_finite(self.covariance.diagonal()) and all_finite(self.mean)
+
+
+def overflow() -> ValueError:
+    """The error for a forecast that is not finite."""
+    return ValueError(
+        "The forecast of x and P must be finite, got an overflow. Check the dynamics for a "
+        "part of the state that grows and that no sensor reads."
+    )

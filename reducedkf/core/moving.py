@@ -14,7 +14,7 @@ import numpy as np
 
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.rescue import Rescue
-from reducedkf.linalg.factor import row_squares, squared_norm, variances_of
+from reducedkf.linalg.factor import row_squares, variances_of
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.pickles import Versioned
 
@@ -127,9 +127,6 @@ class MovingGaussian(Gaussian):
         )
         experience = replace(self.experience, earlier=earlier)
         return MovingGaussian(self.mean + self.basis.expand(shift), self.basis, root, experience)
-
-    def is_finite(self) -> bool:
-        return super().is_finite() and bool(np.isfinite(squared_norm(self.basis.vectors)))
 
     def spread(self) -> np.ndarray:
         """The (d,) standard deviations."""

@@ -145,7 +145,8 @@ class Regression(NamedTuple):
 
     def errors(self, entries: np.ndarray, reads: Neighbours) -> np.ndarray:
         """For each of these entries, how badly the other probes predict each of the newest."""
-        inverse = np.linalg.inv(self._probes_and_gram(reads)[1])
+        _, gram = self._probes_and_gram(reads)
+        inverse = np.linalg.solve(gram, np.broadcast_to(np.eye(len(self.kernel)), gram.shape))
         responses = self.scale[entries] * _rows_of(self.experience.responses, entries)
         # The residuals of leave-one-out cross-validation have this closed form.
         residuals = (inverse @ responses[..., None])[..., 0] / inverse.diagonal(axis1=1, axis2=2)

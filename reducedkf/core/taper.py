@@ -68,7 +68,9 @@ class GaspariCohn(Shared, Versioned):
         if not cutoff > 0:
             raise ValueError(f"cutoff must be positive, got {cutoff}.")
         self.cutoff = cutoff
-        self._places = laid_out(points, period, sphere), laid_out(sensors, period, sphere)
+        places = laid_out(points, period, sphere)
+        is_same = np.array_equal(points, sensors)
+        self._places = places, places if is_same else laid_out(sensors, period, sphere)
         if max(len(points), len(sensors)) * len(sensors) <= _FEW_WEIGHTS:
             self._build_matrices()
 

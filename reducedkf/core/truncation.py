@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.gaussian import Gaussian, overflow
 from reducedkf.core.moving import (
     Earlier,
     Experience,
@@ -23,7 +23,14 @@ from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated, whole
 from reducedkf.core.rescue import Rescue
 from reducedkf.linalg.covariance import Covariance
-from reducedkf.linalg.factor import EPS, largest_first, psd_root, row_blocks, row_squares
+from reducedkf.linalg.factor import (
+    EPS,
+    largest_first,
+    psd_root,
+    row_blocks,
+    row_squares,
+    squared_norm,
+)
 
 # Columns count as dependent where their Gram matrix has an eigenvalue below this.
 _DEPENDENT = 1e-11
@@ -136,9 +143,10 @@ def _multiplied_out(moved: Propagated) -> np.ndarray:
     """B, as an array that may be written to."""
     B = whole(moved.images)
     # The images of `by_probes` are taken over, which spares the memory of one factor.
-    B = np.ascontiguousarray(
-        B.dot(moved.mix) if np.ndim(moved.mix) else np.multiply(B, moved.mix, B)
-    )
+    B = B.dot(moved.mix) if np.ndim(moved.mix) else np.multiply(B, moved.mix, out=B)
+    B = np.ascontiguousarray(B)  # so that a resumed run has the same layout, and the same bits
+    if not math.isfinite(squared_norm(B)):
+        raise overflow()
     if moved.carried is None:
         return B
     return np.hstack([B, moved.source.basis.expand(moved.carried)])

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from reducedkf.core.analysis import Update
 from reducedkf.core.gate import outliers
-from reducedkf.core.gaussian import Gaussian
+from reducedkf.core.gaussian import Gaussian, overflow
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
 from reducedkf.filters import checkpoint
@@ -260,7 +260,9 @@ class Filter(Readouts):
         self._bind(others)
 
     def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
-        prior = _require_finite_forecast(forecast.prior())
+        prior = forecast.prior()
+        if not prior.is_finite():
+            raise overflow()
         if forecast.fell_back and not self._fell_back:
             warn(_FALLBACK)
             others["_fell_back"] = True
@@ -303,15 +305,6 @@ class Filter(Readouts):
         self._bind(
             {"x_post": self._like_x(x).copy(), "P_post": shown.P.copy(), "_update_record": record}
         )
-
-
-def _require_finite_forecast(prior: Gaussian) -> Gaussian:
-    if not prior.is_finite():
-        raise ValueError(
-            "The forecast of x and P must be finite, got an overflow. Check the dynamics for a "
-            "part of the state that grows and that no sensor reads."
-        )
-    return prior
 
 
 def state_of(kf: Filter) -> ArrayLike:

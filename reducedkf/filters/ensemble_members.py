@@ -20,6 +20,7 @@ from reducedkf.filters.moving_engine import MovingEngine
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.typing import (
     CovarianceLike,
     Sampling,
@@ -86,7 +87,7 @@ class Ensemble(NonlinearFilter):
     def _settings(self) -> Settings:
         require_choice(self.sampling, "sampling", ("random", "leading"))
         reduced, leading = self._engine.subspace is not None, self.sampling == "leading"
-        moving = isinstance(self._engine, MovingEngine)
+        moving = isinstance(self._engine.subspace, MovingSubspace)
         if leading and not reduced:
             raise ValueError('sampling="leading" needs a subspace, got none. Pass subspace=.')
         if leading and moving:

@@ -248,6 +248,13 @@ def test_a_refused_step_changes_nothing(name):
     np.testing.assert_array_equal(kf.smoothed(2), other.smoothed(2))
 
 
+def test_an_overflow_is_explained():
+    kf = ReducedKalmanFilter(6, 1, subspace=MovingSubspace(3))
+    kf.F = 1e100
+    with np.errstate(all="ignore"), pytest.raises(ValueError, match="got an overflow"):
+        kf.batch_filter([None] * 3)
+
+
 def test_mistakes():
     kf = ReducedKalmanFilter(4, 1, subspace=MovingSubspace(2, lag=2))
     kf.predict()
