@@ -15,7 +15,7 @@ BASICS = {"linalg", "archive", "pickles", "progress", "protocols", "typing", "wa
 ALLOWED = {
     "linalg": {"linalg", "compiled", "pickles", "typing"},
     "core": {"linalg", "compiled", "pickles", "typing", "core"},
-    "callbacks": BASICS | {"core", "labelled", "callbacks"},
+    "callbacks": BASICS | {"core", "compiled", "labelled", "callbacks"},
     "labelled": BASICS | {"labelled"},
     "subspace": BASICS | {"labelled", "subspace"},
     "models": BASICS | {"models"},

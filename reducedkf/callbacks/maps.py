@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from reducedkf import compiled
 from reducedkf.callbacks.difference_steps import Steps, spanning_root
 from reducedkf.callbacks.differences import Differences
 from reducedkf.callbacks.failures import blame_row, naming_the_member
@@ -85,11 +86,9 @@ class StateMap:
         function = on_grid(function, grid, gives_state=method == "step")
         if batched is None:
             function = partial(_row_by_row, function, args, name, size)
+        self._keywords = keywords
         # A control is usually just added, so a derivative can do without it.
-        self._keywords, self._tangent = (
-            keywords,
-            tangent_that_takes(target, keywords.keys() - {"u"}),
-        )
+        self._tangent = tangent_that_takes(target, keywords and keywords.keys() - {"u"})
         if self._tangent is not None:
             offered = keywords if u is None else keywords | {"u": u}
             tangent = _with_those_it_takes(self._tangent, offered)
@@ -193,23 +192,36 @@ def one_output(value: Any, name: str, size: int | None) -> np.ndarray:
 
 def stacked(results: Iterator[Any], count: int, name: str, size: int | None) -> np.ndarray:
     """The results of `count` calls of a one-state function, as rows. Each is copied as it comes."""
-    index = 0
     try:
         first = one_output(next(results), name, size)
-        outputs, shape = np.empty((count, len(first))), first.shape
-        outputs[0], index = first, 1
+    except Exception as error:
+        blame_row(error, 0)
+        raise
+    outputs = np.empty((count, len(first)))
+    outputs[0] = first
+    fill = compiled.kernels.fill_rows if compiled.kernels else fill_rows
+    convert = partial(one_output, name=name, size=len(first))
+    if fill(outputs, results, convert, blame_row) < count:
+        raise StopIteration  # the function's own, which has ended the loop
+    return outputs
+
+
+def fill_rows(
+    outputs: np.ndarray,
+    results: Iterator[Any],
+    convert: Callable[[Any], np.ndarray],
+    blame: Callable[[Exception, int], None],
+) -> int:
+    """Write the results into the rows after the first, and return how many rows are filled."""
+    index = 1
+    try:
         for result in results:
-            is_plain = (
-                type(result) is np.ndarray and result.dtype is FLOAT and result.shape == shape
-            )
-            outputs[index] = result if is_plain else one_output(result, name, len(first))
+            outputs[index] = convert(result)
             index += 1
     except Exception as error:
-        blame_row(error, index)
+        blame(error, index)
         raise
-    if index < count:  # a StopIteration from inside the function has ended the loop
-        raise StopIteration
-    return outputs
+    return index
 
 
 def blanked(outputs: np.ndarray, unused: np.ndarray | None) -> np.ndarray:

@@ -144,3 +144,21 @@ cdef class Scratch:
 
     def __dealloc__(self):
         PyMem_Free(self.memory)
+
+
+def fill_rows(outputs, results, convert, blame):
+    """`callbacks.maps.fill_rows`, for outputs in C order."""
+    cdef Numbers rows = read(outputs), row
+    cdef Py_ssize_t index = 1
+    try:
+        for result in results:
+            row = read(result) if type(result) is ndarray else NOTHING
+            if not row.is_vector(rows.columns):
+                row = read(convert(result))
+            if index < rows.rows:
+                copy(rows.data + index * rows.columns, row.data, rows.columns)
+            index += 1
+    except Exception as error:
+        blame(error, index)
+        raise
+    return index
