@@ -61,7 +61,7 @@ def assimilate(
         reading goes to the nearest step and the nearest cell.
     noise : float, or dict with one for each variable, optional
         The standard deviation of readings that bring none of their own. By default it is the
-        one that the model was given, or the root of a filter's R if that is a plain number.
+        one that the model was given, or the root of a filter's R if that is one variance for all.
         Failing that, it is estimated from the readings.
     smooth : bool
         Whether each map is given the later readings too. That fills the gaps of a history.
@@ -104,6 +104,8 @@ def assimilate(
     timeline = timeline_of(intake, model, start, step, ahead)
     row_steps = timeline.steps + timeline.shift
     first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
+    if isinstance(model, FilterSource):
+        model.centre_near(intake.cells[intake.usable], intake.values[intake.usable])
     check_plausibility(intake, row_steps, model, is_gated=gate is not None)
     _require_usable(intake)
 

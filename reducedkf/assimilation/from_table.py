@@ -1,5 +1,6 @@
 """Readings out of a table that has a row for each."""
 
+import contextlib
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from reducedkf.assimilation.source import Source
 from reducedkf.labelled.containers import is_pandas, is_polars_frame
 from reducedkf.labelled.dates import Moments, is_known
 from reducedkf.labelled.layout import Layout, Variable
-from reducedkf.labelled.long_tables import LongTable, tidied
+from reducedkf.labelled.long_tables import LongTable, is_table, tidied
+from reducedkf.labelled.positions import as_table
 from reducedkf.labelled.sites import (
     Sites,
     locate,
@@ -60,6 +62,16 @@ def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -
         if units := table.declared_units(names[own[0]], rows[own]):
             intake.units[variable.name] = units
     return intake
+
+
+def cells_read(readings: Any, source: Source) -> np.ndarray:
+    """The distinct cells that a table of readings has a value for; none, if it is no such table."""
+    table = as_table(readings)
+    if is_table(table):
+        with contextlib.suppress(ValueError):  # as for a list of positions
+            intake = read_table(table, source, snap=True, is_dated=False)
+            return np.unique(intake.cells[intake.usable])
+    return np.arange(0)
 
 
 def _place(intake: Intake, own: np.ndarray, variable: Variable, sites: Sites) -> None:

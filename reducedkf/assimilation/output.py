@@ -50,6 +50,11 @@ def as_dataset(mean: Any, std: Any, source: Source, name: str, times: Any) -> Da
         variables[title] = mean[title].assign_attrs(ancillary_variables=f"{title}_std")
         variables[f"{title}_std"] = std[title]
     dataset = xarray.Dataset(variables)
+    if source.grid_mapping is not None:
+        projection, attributes = source.grid_mapping
+        for array in dataset.data_vars.values():
+            array.encoding["grid_mapping"] = projection  # where xarray keeps it for a coordinate
+        dataset.coords[projection] = (), 0, attributes
     # NetCDF has no stacked dimensions, but it can hold their levels.
     stacked = [dim for dim in dataset.dims if getattr(dataset.indexes.get(dim), "nlevels", 1) > 1]
     return dataset.reset_index(stacked) if stacked else dataset

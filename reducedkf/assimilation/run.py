@@ -72,10 +72,23 @@ class Run:
             outside = outside * (1 - kept**2 * shares)
         variances = step.factor * (inside + outside)
         if (unseen := self.source.unseen_variance(self.first + k)) is not None:
-            unseen = unseen.copy()
-            unseen[step.used.cells if step.used else []] = 0.0
-            variances += unseen[cells]
+            variances = self._within_history(k, variances, unseen, cells)
         return np.sqrt(variances)
+
+    def _within_history(
+        self, k: int, variances: np.ndarray, unseen: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        """The variances at a step that the model learned from, and so is too sure of.
+
+        It learned the guesses in the gaps as true, and the noise of the other values too. So a
+        cell that was read is known no better than from its own reading alone.
+        """
+        used = self.steps[k].used
+        if used is None:
+            return variances + unseen[cells]
+        usual = self.source.climate(self.first + k, used.cells)[1]
+        alone = self._on_cells(used.variances * (usual / (usual + used.variances)), used, cells)
+        return np.where(alone > 0, np.maximum(variances, alone), variances + unseen[cells])
 
     def _shares(self, used: CellReadings) -> np.ndarray:
         """Of each residual, the part that is the cell's own and no noise."""

@@ -17,6 +17,8 @@ Cells: TypeAlias = np.ndarray | slice
 Noise: TypeAlias = float | Mapping[str, float]
 #: A filter's x and P. P is an array or, below full rank, one of the library's light matrices.
 State: TypeAlias = tuple[np.ndarray, Any]
+#: The name and the attributes of CF's variable for a projection.
+GridMapping: TypeAlias = tuple[str, dict[str, object]]
 
 # After this many steps, nothing is left of how the history ended.
 _FORGOTTEN = 500
@@ -53,6 +55,9 @@ class Source(Protocol):
 
     @property
     def point_names(self) -> Sequence[str] | None: ...
+
+    @property
+    def grid_mapping(self) -> GridMapping | None: ...
 
     def filter_before(self, step: int) -> Any:
         """A fresh filter, whose next `predict` leads to this step."""
@@ -105,6 +110,7 @@ class LearnedSource:
     latest: State | None = None
     outside_overlap: float = 0.0
     guessed: np.ndarray | None = None
+    grid_mapping: GridMapping | None = None
 
     def filter_before(self, step: int) -> ReducedKalmanFilter:
         kf = ReducedKalmanFilter(len(self.F), 1)

@@ -7,6 +7,7 @@ import numpy as np
 from reducedkf.linalg.factor import (
     EPS,
     invert_lower,
+    log_determinant,
     lower_root,
     row_blocks,
     row_squares,
@@ -45,8 +46,8 @@ class Surprise:
 
     def deviance(self) -> float:
         """y' S^-1 y + log det S."""
-        log_determinant = np.log(self.variances).sum() - 2 * np.log(self._whitener.diagonal()).sum()
-        return float(self.residuals.dot(self.weighted) + log_determinant)
+        log_det_S = np.log(self.variances).sum() - log_determinant(self._whitener)
+        return float(self.residuals.dot(self.weighted) + log_det_S)
 
     def correction_covariance(self) -> np.ndarray:
         """The covariance that `correction` should have."""

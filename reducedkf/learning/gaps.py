@@ -20,7 +20,7 @@ def fill_gaps(
     history: History,
     settings: Settings,
     rank: int,
-    noise: np.ndarray | None,
+    noise: np.ndarray,
     after_block: Callable[[], object],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `guesses` of a `History`, and their mean variance at each cell, less the outside's.
@@ -45,7 +45,7 @@ def _fill_block(
     history: History,
     settings: Settings,
     rank: int,
-    noise: np.ndarray | None,
+    noise: np.ndarray,
     block: np.ndarray,
     gaps: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +81,7 @@ def _smoothed(
     entries: np.ndarray,
     read: np.ndarray,
     rows: np.ndarray,
-    noise: np.ndarray | None,
+    noise: np.ndarray,
 ) -> Run:
     """The run of the `modes` of some `entries`, given those that are `read` in these rows."""
     record = history.record

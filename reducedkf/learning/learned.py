@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from reducedkf.assimilation.noise import given_noise, variable_numbers
+from reducedkf.assimilation.source import GridMapping, State
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.grid_files import grid_from_arrays, grid_to_arrays
 from reducedkf.learning.cycle import Cycle, waves
 from reducedkf.learning.modes import Modes
 from reducedkf.learning.points import Points
-from reducedkf.learning.reading import variable_numbers
-from reducedkf.learning.stepping import State
 from reducedkf.linalg.checks import read_only, real_array, require_finite
 
 FILE_VERSION = 1
 
 
 class Learned(NamedTuple):
-    """A model's parts. `noise` and `spreads` have an entry for each variable.
+    """A model's parts. `spreads` has an entry for each variable, as has `noise`: NaN if unknown.
 
     `latest` is the state at the history's last step, and `guessed` the (d,) variance of the values
     that were put in its gaps. The rest only describe the history: how many fields it had, the
@@ -31,10 +31,11 @@ class Learned(NamedTuple):
     clock: Clock
     modes: Modes
     spreads: np.ndarray
-    noise: np.ndarray | None
+    noise: np.ndarray
     points: Points | None
     latest: State | None
     guessed: np.ndarray | None
+    grid_mapping: GridMapping | None
     fields: int
     gaps: float
     wrapping: tuple[str, ...]
@@ -53,6 +54,7 @@ def to_members(learned: Learned) -> dict[str, Any]:
         "outside_memory": modes.outside_memory,
         "outside_overlap": modes.outside_overlap,
         "point_names": points and points.names,
+        "grid_mapping": learned.grid_mapping,
         "fields": learned.fields,
         "gaps": learned.gaps,
         "wrapping": learned.wrapping,
@@ -67,7 +69,7 @@ def to_members(learned: Learned) -> dict[str, Any]:
         "Q": modes.Q,
         "P": modes.P,
         "spreads": learned.spreads,
-        "noise": learned.noise,
+        "noise": None if np.isnan(learned.noise).all() else learned.noise,
         "points": points and points.values,
         "latest_x": latest_x,
         "latest_P": latest_P,
@@ -102,9 +104,13 @@ def from_members(members: Mapping[str, Any]) -> Learned:
     )
     if modes.outside.min() <= 0:
         raise ValueError("its outside_variance must be positive")
-    noise = points = latest = None
+    if not (0 <= modes.outside_memory <= 1 and 0 <= modes.outside_overlap <= 1):
+        raise ValueError("its outside_memory and outside_overlap must lie from 0 to 1")
+    noise, points, latest = given_noise(None, grid), None, None
     if "noise" in members:
-        noise = array("noise", len(grid._variables))
+        noise = real_array(members["noise"], "noise")
+        if noise.shape != (len(grid._variables),) or (noise < 0).any() or np.isinf(noise).any():
+            raise ValueError(f"its noise must be a deviation for each variable, got {noise}")
     if "points" in members:
         names = header["point_names"]
         points = Points(
@@ -114,5 +120,11 @@ def from_members(members: Mapping[str, Any]) -> Learned:
         latest = array("latest_x", size), array("latest_P", size, size)
     guessed = array("guessed_variance", grid.dim) if "guessed_variance" in members else None
     clock, spreads = Clock.from_plain(header["clock"]), array("spreads", len(grid._variables))
+    if spreads.min() <= 0:
+        raise ValueError("its spreads must be positive")
+    mapping = None
+    if header.get("grid_mapping"):
+        name, attributes = header["grid_mapping"]
+        mapping = str(name), dict(attributes)
     notes = int(header["fields"]), float(header["gaps"]), tuple(header["wrapping"])
-    return Learned(grid, clock, modes, spreads, noise, points, latest, guessed, *notes)
+    return Learned(grid, clock, modes, spreads, noise, points, latest, guessed, mapping, *notes)

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.assimilation.from_table import cells_read
+from reducedkf.assimilation.noise import given_noise
 from reducedkf.assimilation.source import LearnedSource
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.labelled.grid import Grid
@@ -18,17 +21,16 @@ from reducedkf.learning.history import History
 from reducedkf.learning.learned import FILE_VERSION, Learned, from_members, to_members
 from reducedkf.learning.places import find_places
 from reducedkf.learning.points import grid_for, read_points
-from reducedkf.learning.reading import read_noise, read_record, site_names
-from reducedkf.learning.recipe import learn
-from reducedkf.learning.stepping import field_filter, latest_state, state_at
+from reducedkf.learning.reading import read_grid_mapping, read_record, site_names
+from reducedkf.learning.recipe import latest_state, learn
+from reducedkf.learning.stepping import FieldFilter, FieldGrid
 from reducedkf.learning.summary import describe
-from reducedkf.learning.validation import learning_noise
+from reducedkf.learning.validation import learning_noise, or_nominal
 from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 from reducedkf.progress import is_watched
 from reducedkf.subspace.siting import (
-    NOMINAL_NOISE,
     best_entries,
     is_empty,
     sensor_matrix,
@@ -88,8 +90,8 @@ class FieldModel(Shared, Versioned):
         points : (d, k) array or table, optional
             Where the cells lie, if the history does not say. A table's latitude and longitude are
             known by their names. Without coordinates, cells are placed by their indices.
-        noise : float, or dict of one for each variable, optional
-            The standard deviation of the readings to come. By default `assimilate` estimates it.
+        noise : float, or dict by variable, optional
+            The standard deviation of the readings to come. `assimilate` estimates any not given.
         cycle : "auto", "day", "year", number of steps, or None
             The cycle to try for the mean. "auto" tries those that the dates cover in full.
         rank : int
@@ -109,18 +111,18 @@ class FieldModel(Shared, Versioned):
         """
         rank, show = whole_number(rank, "rank", 1), is_watched() if progress is None else progress
         record, grid, clock = read_record(history, time, show)
-        deviations = read_noise(noise, grid)
+        deviations = given_noise(noise, grid)
         sites = None if points is None else read_points(points, grid, site_names(history, grid))
         places = find_places(grid, sites, period)
         cycles = candidate_cycles(cycle, clock.cycles, int(np.ptp(record.steps)) + 1)
         past, modes, guessed = learn(History(record, places), cycles, deviations, rank, show)
         latest = latest_state(past, modes, learning_noise(past, deviations), clock.length - 1)
-        notes = guessed, len(record.rows), record.gaps, places.wrapping
+        notes = guessed, read_grid_mapping(history), len(record.rows), record.gaps, places.wrapping
         return cls._of(Learned(grid, clock, modes, past.spreads, deviations, sites, latest, *notes))
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
-        return self._learned.grid
+        return FieldGrid.for_filter(self._learned.grid, self._learned.modes)
 
     @property
     def rank(self) -> int:
@@ -141,9 +143,12 @@ class FieldModel(Shared, Versioned):
     @property
     def noise(self) -> float | dict[str, float] | None:
         levels = self._learned.noise
-        if levels is None or not np.ptp(levels):
-            return None if levels is None else float(levels[0])
-        return dict(zip(self.grid.variables, levels.tolist(), strict=True))
+        if np.isnan(levels).all():
+            return None
+        if (levels == levels[0]).all():
+            return float(levels[0])
+        pairs = zip(self.grid.variables, levels.tolist(), strict=True)
+        return {name: level for name, level in pairs if not np.isnan(level)}
 
     def place_sensors(
         self,
@@ -160,7 +165,8 @@ class FieldModel(Shared, Versioned):
             How many sensors to add.
         existing : table, (m, k) array or (m, d) matrix, optional
             Sensors that are there already: their positions, a table of their readings, or their H.
-        noise : float, or dict of one for each variable, optional
+            A table's rows that are blank or far off the grid are left out.
+        noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
 
         Returns
@@ -172,7 +178,7 @@ class FieldModel(Shared, Versioned):
         errors = self._noise_at_cells(noise) ** 2 + self.outside_variance
         # Variables count alike, whatever their units.
         scale = self._learned.at_cells(self._learned.spreads)
-        entries = best_entries(self.basis, errors, count, self._matrix_of(existing), scale)
+        entries = best_entries(self.basis, errors, count, self._existing_matrix(existing), scale)
         points = self._learned.points
         beside = {} if points is None else dict(zip(points.titles, points.values.T, strict=True))
         return site_table(self.grid, entries, beside)
@@ -187,14 +193,15 @@ class FieldModel(Shared, Versioned):
         """A filter to run step by step: call `predict`, then `update` with readings as they are.
 
         The first d entries of its x are the field, with its mean and in the history's units. The
-        rest hold the step before and the season. Its P leaves out `outside_variance`.
+        rest hold the model's own state and the season: `grid.to_field` drops them, and an H from
+        `grid.sensors` needs no columns for them. Its P leaves out `outside_variance`.
 
         Parameters
         ----------
         sensors : table, (m, k) array or (m, d) matrix, optional
             Their positions, or their H. By default there is one in every cell, so that `update`
-            takes a whole state, with NaN where nothing was read.
-        noise : float, or dict of one for each variable, optional
+            takes a whole field, with NaN where nothing was read.
+        noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
         start : date or number, optional
             The time that the first `predict` leads to. By default the step after the history.
@@ -205,13 +212,16 @@ class FieldModel(Shared, Versioned):
             With x, P, F, Q, H and R set. R includes the outside variance.
         """
         learned = self._learned
-        H = self._matrix_of(sparse.identity(self.grid.dim) if sensors is None else sensors)
+        sensors = sparse.identity(self.grid.dim) if sensors is None else sensors
+        H = sensor_matrix(sensors, self._grid_for(sensors), self.grid.dim, every_row=True)
+        if not H.shape[0]:
+            raise ValueError("sensors must hold at least one, got none. Or leave it out.")
         first = learned.clock.length if start is None else learned.clock.steps(np.array([start]))[0]
         if np.isnan(first):
             raise ValueError(f"start must be a time like the history's, got {start!r}.")
-        before = int(first) - 1
-        state = state_at(before, learned.modes, learned.latest, learned.clock.length - 1)
-        return field_filter(learned.modes, H, self._noise_at_cells(noise), before, state)
+        small, levels = self._source().filter_before(int(first)), self._noise_at_cells(noise)
+        state = small.x, small.P
+        return FieldFilter(learned.grid, learned.modes, H, levels, int(first) - 1, state)
 
     def save(self, path: FilePath) -> None:
         """Write the model to an ``.npz`` file, atomically.
@@ -242,7 +252,7 @@ class FieldModel(Shared, Versioned):
             return cls._of(from_members(members))
         except KeyError as error:
             raise refusal(path, "field_model", f"it lacks {error}") from error
-        except (ArithmeticError, IndexError, TypeError, ValueError) as error:
+        except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
             raise refusal(path, "field_model", error) from error
 
     def __repr__(self) -> str:
@@ -271,15 +281,20 @@ class FieldModel(Shared, Versioned):
             point_names=names,
             latest=learned.latest,
             guessed=learned.guessed,
+            grid_mapping=learned.grid_mapping,
         )
 
-    def _matrix_of(self, sensors: SensorsLike | None) -> sparse.csr_matrix:
-        grid = (
-            self.grid if is_empty(sensors) else grid_for(sensors, self.grid, self._learned.points)
-        )
-        return sensor_matrix(sensors, grid, grid.dim)
+    def _grid_for(self, sensors: SensorsLike | None) -> Grid:
+        grid = self._learned.grid
+        return grid if is_empty(sensors) else grid_for(sensors, grid, self._learned.points)
+
+    def _existing_matrix(self, existing: SensorsLike | None) -> sparse.csr_matrix:
+        cells = cells_read(existing, self._source())
+        if len(cells):
+            return sensor_matrix(cells, None, self.grid.dim)
+        return sensor_matrix(existing, self._grid_for(existing), self.grid.dim)
 
     def _noise_at_cells(self, noise: float | Mapping[str, float] | None) -> np.ndarray:
-        learned = self._learned
-        levels = learned.noise if noise is None else read_noise(noise, self.grid)
-        return learned.at_cells(NOMINAL_NOISE * learned.spreads if levels is None else levels)
+        learned, given = self._learned, given_noise(noise, self.grid)
+        levels = np.where(np.isnan(given), learned.noise, given)
+        return learned.at_cells(or_nominal(levels, learned.spreads))

@@ -1,11 +1,13 @@
 """From a history in any container to a checked `Record`, with its grid and its clock."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib.util import find_spec
 
 import numpy as np
 
+from reducedkf.assimilation.noise import variable_numbers
+from reducedkf.assimilation.source import GridMapping
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.containers import (
     is_data_array,
@@ -19,7 +21,6 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import history_times
 from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.learning.history import Record
-from reducedkf.subspace.siting import noise_level
 from reducedkf.subspace.snapshots import survey_history
 from reducedkf.typing import TimeAxis
 
@@ -48,11 +49,12 @@ def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record
     by_cell = zip(*(each[:4] for each in surveys), strict=True)
     low, high, total, seen = (np.concatenate(part) for part in by_cell)
     low, high, total, seen = (each[seen > 0] for each in (low, high, total, seen))
-    varies = low < high
-    if not varies.any():
+    if (low == high).all():
         raise ValueError(
             f"history must vary, got {len(rows)} fields that are all alike. Is time the first axis?"
         )
+    # A cell that was hardly seen has not shown that it is constant.
+    varies = (low < high) | (seen < _FEWEST_FIELDS)
     record = Record(
         arrays=arrays,
         cells=cells,
@@ -68,22 +70,18 @@ def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record
     return record, grid, clock
 
 
-def variable_numbers(grid: Grid) -> np.ndarray:
-    """Which variable each entry of the state belongs to."""
-    numbers = np.empty(grid.dim, dtype=int)
-    for number, variable in enumerate(grid._variables):
-        numbers[variable.entries] = number
-    return numbers
-
-
-def read_noise(noise: float | Mapping[str, float] | None, grid: Grid) -> np.ndarray | None:
-    """The standard deviation of a reading of each variable, if the user gave any."""
-    if noise is None:
+def read_grid_mapping(history: object) -> GridMapping | None:
+    """The projection that CF's attribute `grid_mapping` points to, if it came with the history."""
+    if not (is_data_array(history) or is_dataset(history)):
         return None
-    if not isinstance(noise, Mapping):
-        return np.full(len(grid._variables), noise_level(noise))
-    grid._require_variables(noise, "noise")
-    return np.array([noise_level(noise[str(each.name)]) for each in grid._variables])
+    arrays = list(history.data_vars.values()) if is_dataset(history) else [history]
+    beside = history.variables if is_dataset(history) else history.coords
+    for array in arrays:
+        name = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
+        if name in beside:
+            attributes = beside[name].attrs.items()
+            return str(name), {str(key): np.asarray(value).tolist() for key, value in attributes}
+    return None
 
 
 def site_names(history: object, grid: Grid) -> Sequence[object] | None:

@@ -26,7 +26,7 @@ def describe(learned: Learned) -> str:
         "basis": f"rank {len(held)}, with {share:.1%} of their variance",
         "dynamics": f"VAR(2), correlation {correlations @ held / held.sum():.2f} after one step",
         "noise": "to be estimated from the readings"
-        if learned.noise is None
+        if np.isnan(learned.noise).all()
         else _by_variable(learned, learned.noise),
     }
     title = f"FieldModel from {learned.fields} fields at steps of {learned.clock}{gaps}"
@@ -42,5 +42,6 @@ def _by_variable(learned: Learned, values: np.ndarray) -> str:
     parts = []
     for (name, layout, _), value in zip(learned.grid._variables, values, strict=True):
         unit = layout.labels.attrs.get("units", "") if layout.labels else ""
-        parts.append(f"{name if len(values) > 1 else ''} {value:.3g} {unit}".strip())
+        amount = "to be estimated" if np.isnan(value) else f"{value:.3g} {unit}"
+        parts.append(f"{name if len(values) > 1 else ''} {amount}".strip())
     return ", ".join(parts)

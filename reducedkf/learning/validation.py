@@ -67,7 +67,10 @@ class Trials:
         """The untuned blend's score in space and time, at its best size and in the data's units."""
         space = Space.of(self._guess.space)
         blends = self._by_lag(space, self._blend.now(space), self._guess.time)
-        value = min(_summed(self._in_time, size * blends)[0] for size in (2 / 3, 1.0, 3 / 2))
+        value = min(
+            sum(score.value(size * own) for score, own in zip(self._in_time, blends, strict=True))
+            for size in (2 / 3, 1.0, 3 / 2)
+        )
         counts = np.array([score.counts for score in self._in_time])
         return value + np.vdot(counts, np.log(self._history.units(self._cells.entries)))
 
@@ -105,14 +108,17 @@ class Trials:
         return float(lagged / (paired * self._cells.variances.sum() or 1.0))
 
 
-def learning_noise(history: History, noise: np.ndarray | None) -> np.ndarray:
+def learning_noise(history: History, noise: np.ndarray) -> np.ndarray:
     """The noise of each variable's readings that the blend is tuned for."""
-    if noise is None:
-        return NOMINAL_NOISE * history.spreads
-    return np.clip(noise, *np.outer(_NOISE_RANGE, history.spreads))
+    return np.clip(or_nominal(noise, history.spreads), *np.outer(_NOISE_RANGE, history.spreads))
 
 
-def choose_cycles(history: History, candidates: Cycles, noise: np.ndarray | None) -> History:
+def or_nominal(noise: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Each variable's noise, with a part of its spread for one that is NaN."""
+    return np.where(np.isnan(noise), NOMINAL_NOISE * spreads, noise)
+
+
+def choose_cycles(history: History, candidates: Cycles, noise: np.ndarray) -> History:
     """The history with as many harmonics of each cycle, perhaps none, as score best."""
     blocks, best = history.record.blocks, history.with_cycles(())
     most_waves = (len(history.record.rows) - len(blocks[0])) / 2
@@ -126,7 +132,7 @@ def choose_cycles(history: History, candidates: Cycles, noise: np.ndarray | None
     return best
 
 
-def tune_blend(history: History, noise: np.ndarray | None, start: Settings | None) -> Settings:
+def tune_blend(history: History, noise: np.ndarray, start: Settings | None) -> Settings:
     """The best blend in space, and then in time. A `start` that is near shortens the search."""
     trials = Trials(history, learning_noise(history, noise))
     space = trials.best_space(None if start is None else start.space)

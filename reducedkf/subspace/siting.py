@@ -8,6 +8,8 @@ from scipy import sparse
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
+from reducedkf.labelled.placement import place_sensors
+from reducedkf.labelled.positions import as_table, table_columns
 from reducedkf.linalg.checks import real_array, require_finite, whole_number
 from reducedkf.linalg.factor import ridge, row_blocks, row_squares
 
@@ -76,14 +78,19 @@ def best_entries(
     return chosen
 
 
-def sensor_matrix(sensors: Any, grid: Grid | None, size: int) -> sparse.csr_matrix:
-    """H from positions on the grid, from entries of the state, or from H itself."""
+def sensor_matrix(
+    sensors: Any, grid: Grid | None, size: int, every_row: bool = False
+) -> sparse.csr_matrix:
+    """H from positions on the grid, from entries of the state, or from H itself.
+
+    A table's row that is blank or far off reads nothing, unless `every_row` must have a cell.
+    """
     if is_empty(sensors):
         H = sparse.csr_matrix((0, size))
     elif sparse.issparse(sensors):
         H = sparse.csr_matrix(sensors, dtype=float, copy=True)
     elif grid is not None and not _is_a_matrix(sensors, grid):
-        H = grid.sensors(sensors, snap=True)
+        H = _at_positions(sensors, grid, every_row)
     elif np.ndim(sensors) == 2:
         H = sparse.csr_matrix(real_array(sensors, "H"))
     else:
@@ -137,6 +144,16 @@ def _coordinates(layout: Layout) -> dict[str, np.ndarray]:
         values = values.astype(float) if values.dtype.kind == "f" else values
         found[name] = layout.broadcast(values, dims)[layout.mask]
     return found
+
+
+def _at_positions(positions: Any, grid: Grid, every_row: bool) -> sparse.csr_matrix:
+    table = as_table(positions)
+    if not every_row and table_columns(table) is not None:
+        whole = None if grid._several else grid._layouts[0]
+        H = place_sensors(whole, grid._variables, table, {}, "nearest", True).matrix
+        if H.nnz:  # or else no row has a cell, and the error below says why
+            return H
+    return grid.sensors(positions, snap=True)
 
 
 def _is_a_matrix(sensors: object, grid: Grid) -> bool:

@@ -79,11 +79,23 @@ def test_nothing_in_the_filter_changes():
     np.testing.assert_array_equal(kf.x, SUBSPACE.mean)
 
 
-def test_a_plain_R_is_the_noise_and_any_other_is_estimated():
+def test_a_uniform_R_is_the_noise_and_any_other_is_estimated():
     kf = build("kf")
     assert "estimated" in repr(assimilate(kf, TABLE))
-    kf.R = 0.09
-    assert assimilate(kf, TABLE).noise == pytest.approx(0.3)
+    for kf.R in (0.09, [[0.09]], 0.09 * np.eye(3)):
+        assert assimilate(kf, TABLE).noise == pytest.approx(0.3)
+    kf.R = np.diag([0.09, 0.09, 0.04])
+    assert "estimated" in repr(assimilate(kf, TABLE))
+
+
+def test_a_filter_of_anomalies_takes_readings_of_anomalies():
+    whole, anomalies = build("kf"), build("kf")
+    anomalies.x = np.zeros(SIZE)
+    fields, usual = as_fields(stations(truth(5))), SEA.grid.to_field(SUBSPACE.mean)
+    found = assimilate(anomalies, fields - usual, noise=NOISE).mean
+    np.testing.assert_allclose(found + usual, assimilate(whole, fields, noise=NOISE).mean)
+    with pytest.raises(ValueError, match=r"add 273\.15"):
+        assimilate(anomalies, fields - 273.15, noise=NOISE)
 
 
 def test_the_filters_own_gate_is_listed():

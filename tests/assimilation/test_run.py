@@ -142,3 +142,12 @@ def test_the_estimate_of_the_noise_passes_over_outliers_and_readings_with_their_
     estimate = assimilate(Model(noise=None), table)
     assert estimate.noise == pytest.approx(0.4, rel=0.1)
     assert estimate.left_out.index.tolist() == [5, 300]
+
+
+def test_the_deviance_holds_when_a_reading_is_very_sharp():
+    rng = np.random.default_rng(0)
+    residuals, root, variances = rng.normal(size=4), rng.normal(size=(4, 3)), np.ones(4)
+    variances[0] = 1e-9
+    S = root @ root.T + np.diag(variances)
+    expected = residuals @ np.linalg.solve(S, residuals) + np.linalg.slogdet(S)[1]
+    assert Surprise(residuals, root, variances).deviance() == pytest.approx(expected, rel=1e-5)

@@ -155,15 +155,21 @@ def test_gaps_and_a_station_that_opened_late(least_error):
 
 def test_one_variable_tells_of_another_on_levels_and_in_other_units():
     def both(sst):
-        levels = xr.DataArray([-900.0, -400.0], {"depth": [5.0, 300.0]})
-        return xr.Dataset({"sst": sst, "pressure": 1e7 + sst[:, :1].rename(lat="y") * levels})
+        levels = xr.DataArray([-9e12, -4e12], {"depth": [5.0, 300.0]})
+        return xr.Dataset({"sst": sst, "pressure": 1e17 + sst[:, :1].rename(lat="y") * levels})
 
-    noise = {"sst": 0.3, "pressure": 50.0}
+    noise = {"sst": 0.3}
     learned, truth = FieldModel.from_history(both(PAST), noise=noise), both(TRUTH)
     found = assimilate(learned, truth.assign(pressure=truth.pressure * np.nan))
-    assert learned.noise == noise
-    assert rms((found.mean.pressure - truth.pressure).sel(depth=5)) < 0.35 * 900
+    assert learned.noise == pickle.loads(pickle.dumps(learned)).noise == noise
+    assert "pressure to be estimated" in repr(learned)
+    assert rms((found.mean.pressure - truth.pressure).sel(depth=5)) < 0.35 * 9e12
     assert "sst" in learned.place_sensors(6)["variable"]
+
+    kf = learned.kalman_filter()
+    kf.predict()
+    kf.update(truth.assign(pressure=truth.pressure * np.nan).isel(time=0))
+    np.testing.assert_allclose(learned.grid.to_field(kf.x).sst, found.mean.sst[0], atol=1e-4)
 
 
 def test_constant_cells_stay_constant_in_a_short_history():
@@ -173,6 +179,47 @@ def test_constant_cells_stay_constant_in_a_short_history():
     np.testing.assert_allclose(found.mean[:, 2], 271.35, atol=1e-6, rtol=0)
     assert 0 < found.std[:, 2].max() < 1e-3
     assert (learned.place_sensors(12)["lat"] < 5).all()
+
+
+def test_a_cell_that_was_seen_once_is_not_constant():
+    past = PAST[:12, :1].copy()
+    past[1:, 0, 0] = np.nan
+    learned = FieldModel.from_history(past, cycle=None)
+    deviations = np.sqrt(np.sum(learned.basis**2, axis=1) + learned.outside_variance)
+    assert deviations[0] > 0.5 * deviations[1:].mean()
+
+
+def test_a_noisy_history_that_fills_itself_knows_its_noise():
+    truth = PAST[:18, :2]
+    cloudy = sparse_readings(truth, share=0.93, noise=0.5)
+    filled = assimilate(FieldModel.from_history(cloudy, noise=0.5, cycle=None), cloudy, smooth=True)
+    covered = (abs(filled.mean - truth) < 1.96 * filled.std).values[np.isfinite(cloudy.values)]
+    assert 0.92 < covered.mean() < 0.99
+
+
+def test_a_projection_reaches_the_saved_maps(tmp_path):
+    crs = xr.DataArray(0, attrs={"standard_parallel": np.array([30.0, 60.0])})
+    past = PAST[:6, :1].assign_attrs(grid_mapping="crs").to_dataset().assign(crs=crs)
+    FieldModel.from_history(past).save(tmp_path / "model")
+    found = assimilate(FieldModel.load(tmp_path / "model"), TRUTH[:1, :1], noise=0.3)
+    found.to_dataset().to_netcdf(tmp_path / "maps.nc")
+    saved = xr.load_dataset(tmp_path / "maps.nc")
+    assert saved.sst.grid_mapping == saved.sst_std.grid_mapping == "crs"
+    assert saved.crs.standard_parallel.tolist() == [30.0, 60.0]
+
+
+def test_existing_sensors_may_be_an_untidy_table(model):
+    sites = {"lat": [0.0, 10.0], "lon": [60.0, 240.0]}
+    rows = pd.DataFrame({"lat": [0, 0, 10, np.nan, 80], "lon": [60, 61, 240, np.nan, 0]})
+    readings = rows.assign(time="2010-01-01", sst=285.0).rename(columns={"lat": "Lat (deg)"})
+    for placer, tables in [(model, [rows, readings]), (Subspace.from_snapshots(PAST, 9), [rows])]:
+        expected = placer.place_sensors(5, existing=sites).tolist()
+        for table in tables:
+            assert placer.place_sensors(5, existing=table).tolist() == expected
+        with pytest.raises(ValueError, match="outside the grid"):
+            placer.place_sensors(5, existing=rows[4:])
+    with pytest.raises(ValueError, match="valid cells"):
+        model.kalman_filter(rows)
 
 
 def test_without_noise_it_is_left_to_the_readings(capsys, least_error):
@@ -187,13 +234,28 @@ def test_without_noise_it_is_left_to_the_readings(capsys, least_error):
 def test_stepping_the_filter_gives_the_maps_of_assimilate(model, skipped):
     readings = READINGS[skipped:30]
     kf = model.kalman_filter(start=readings.time.values[0] if skipped else None)
-    assert type(kf) is ReducedKalmanFilter
+    assert isinstance(kf, ReducedKalmanFilter)
     means = []
     for field in readings:
         kf.predict()
-        kf.update(model.grid.to_state(field))
-        means.append(kf.x[:18])
-    np.testing.assert_allclose(means, flat(assimilate(model, readings).mean), atol=1e-5)
+        kf.update(field)
+        means.append(model.grid.to_field(kf.x))
+    np.testing.assert_allclose(means, assimilate(model, readings).mean, atol=1e-5)
+
+
+def test_the_filter_takes_any_H_on_the_field(model):
+    H, z = model.grid.sensors(lat=[0, 10], lon=[60, 240]), np.array([283.0, 290.0])
+    built, assigned, passed, own_R = (model.kalman_filter(each) for each in (H, None, None, None))
+    assigned.H = own_R.H = H
+    own_R.R = 1e-6
+    for kf in (built, pickle.loads(pickle.dumps(assigned)), passed, own_R):
+        kf.predict()
+        kf.update(z, H=H.toarray() if kf is passed else None)
+        np.testing.assert_allclose(H @ kf.x[:18], z if kf is own_R else H @ built.x[:18], atol=1e-4)
+    np.testing.assert_allclose(own_R.residual_of(z), z - H @ own_R.x_prior[:18])
+    built.x = built.x[:18]
+    with pytest.raises(ValueError, match=r"kf.x\[:model.grid.dim\] = "):
+        built.predict()
 
 
 def test_the_filter_smooths_the_readings_of_given_stations(model):
@@ -232,6 +294,7 @@ def test_a_file_of_version_1_still_loads():
         ({"Q": np.eye(2)}, "Q must have shape"),
         ({"basis": None}, "lacks 'basis'"),
         ({"header": "{"}, "Cannot load"),
+        ({"noise": np.array([-1.0])}, "its noise"),
         ({"outside_variance": np.full(18, np.nan)}, "must be finite"),
     ],
 )

@@ -127,7 +127,8 @@ def test_the_score_is_the_likelihood_averaged_over_the_noise():
             expected += (
                 np.linalg.inv(total).diagonal() @ noise[seen] - seen.sum() * np.log(2 * np.pi)
             ) / 2
-    assert HeldOut(rows, noise)(root @ root.T)[0] == pytest.approx(expected)
+    score = HeldOut(rows, noise)
+    assert score(root @ root.T)[0] == score.value(root @ root.T) == pytest.approx(expected)
 
 
 def test_the_scores_gradient():
