@@ -12,7 +12,6 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from reducedkf.assimilation.source import State
-from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.labelled.field_functions import field_as_readings
 from reducedkf.labelled.grid import Grid
@@ -78,6 +77,23 @@ class FieldFilter(ReducedKalmanFilter):
         self.H, self.R = self._on_state(H), self._variances_of(H)
         self._first_H, self._first_R = self.H, self.R.copy()
 
+    def predict(
+        self,
+        u: ArrayLike | None = None,
+        B: MatrixLike | None = None,
+        F: MatrixLike | None = None,
+        Q: CovarianceLike | None = None,
+    ) -> None:
+        """Advance the field and its season by one step.
+
+        Parameters
+        ----------
+        u, B, F, Q : optional
+            As for any `ReducedKalmanFilter`, on the whole of x.
+        """
+        self._require_whole_state()
+        super().predict(u, B, F, Q)
+
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None
     ) -> None:
@@ -91,6 +107,7 @@ class FieldFilter(ReducedKalmanFilter):
             Stand in for the attributes, for this call. H may be that of ``model.grid.sensors``.
             Until you set R, it follows H: the model's noise plus the outside variance.
         """
+        self._require_whole_state()
         H, R = self.H if H is None else H, self.R if R is None else R
         if H is not self._first_H:
             H = self._on_state(H)
@@ -99,16 +116,12 @@ class FieldFilter(ReducedKalmanFilter):
                 R = self._variances_of(sparse.csr_matrix(H)[:, : self._grid.dim])
         super().update(field_as_readings(z, self._grid), R, H)
 
-    def _checked_observation(self, H: Any, *others: Any) -> Any:
-        return super()._checked_observation(self._on_state(self.H if H is None else H), *others)
-
-    def _checked_state(self) -> tuple[np.ndarray, Shown]:
+    def _require_whole_state(self) -> None:
         if np.size(self.x) == self._grid.dim:
             raise ValueError(
                 f"x must have {self.dim_x} entries, got only the field's {self._grid.dim}. Start "
                 "from a new model.kalman_filter(), and write kf.x[:model.grid.dim] = state."
             )
-        return super()._checked_state()
 
     def _on_state(self, H: Any) -> Any:
         """A matrix on the field, with columns of zeros for the rest of x. Any other H as it is."""

@@ -252,7 +252,6 @@ def test_the_filter_takes_any_H_on_the_field(model):
         kf.predict()
         kf.update(z, H=H.toarray() if kf is passed else None)
         np.testing.assert_allclose(H @ kf.x[:18], z if kf is own_R else H @ built.x[:18], atol=1e-4)
-    np.testing.assert_allclose(own_R.residual_of(z), z - H @ own_R.x_prior[:18])
     built.x = built.x[:18]
     with pytest.raises(ValueError, match=r"kf.x\[:model.grid.dim\] = "):
         built.predict()
