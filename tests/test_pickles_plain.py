@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import saved_additions
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy import sparse
@@ -148,3 +149,19 @@ def test_diagnosis():
     original = diagnose(build(1.0), STATES)
     assert original.outside is not None
     assert_equal(dataclasses.asdict(round_trip(original)), dataclasses.asdict(original))
+
+
+@pytest.mark.parametrize("name", saved_additions.FILTERS)
+def test_filters_that_are_unscented_or_move(name):
+    kf = saved_additions.running(saved_additions.FILTERS[name])
+    loaded = round_trip(kf)
+    assert_array_equal(*(each.batch_filter(saved_additions.ZS[:2])[0] for each in (loaded, kf)))
+
+
+def test_a_field_model_its_filter_and_its_maps():
+    model = round_trip(saved_additions.field_model())
+    assert_array_equal(round_trip(model.kalman_filter()).x, model.kalman_filter().x)
+    estimate = saved_additions.mapped(model)
+    loaded = round_trip(round_trip(estimate[1:]))
+    xr.testing.assert_identical(loaded.to_dataset(), estimate[1:].to_dataset())
+    assert repr(loaded[-1]) == repr(estimate[-1])

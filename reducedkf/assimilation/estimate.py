@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from reducedkf.assimilation.finished import FinishedRun
 from reducedkf.assimilation.output import as_dataset, as_fields
 from reducedkf.assimilation.run import Run
 from reducedkf.assimilation.timeline import shown_time
 from reducedkf.labelled.clock import Clock
 from reducedkf.linalg.limit import require_memory
+from reducedkf.pickles import Versioned
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -22,10 +24,10 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Versioned):
     """A finished run, and what is known of its readings."""
 
-    run: Run
+    run: Run | FinishedRun
     clock: Clock
     times: np.ndarray
     read: int  # the steps before the forecasts
@@ -36,7 +38,7 @@ class Outcome:
     is_smoothed: bool
 
 
-class Estimate:
+class Estimate(Versioned):
     """Maps of a field with their error bars, for each step of a run. `assimilate` makes it.
 
     The maps are built when they are first asked for. ``estimate[-1]`` or ``estimate[10:20]`` is
@@ -122,11 +124,13 @@ class Estimate:
         k = max((k for k in steps if k < outcome.read), default=steps[0])
         k = k if step is None else steps[step]
         run = outcome.run
-        used = run.steps[k].used
-        cells = np.arange(0) if used is None else used.cells
         title = shown_time(outcome.times[k]) + (", forecast" if k >= outcome.read else "")
         places = run.source.grid, run.source.points, run.source.point_names
-        return plot_maps(run.mean(k), run.std(k), cells, *places, variable, title)
+        return plot_maps(run.mean(k), run.std(k), run.cells_read(k), *places, variable, title)
+
+    def __getstate__(self) -> dict[str, object]:
+        run = FinishedRun(self._outcome.run, self._range())
+        return {"_outcome": replace(self._outcome, run=run), "_steps": self._steps}
 
     def __len__(self) -> int:
         return len(self._range())

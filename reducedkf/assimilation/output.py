@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from reducedkf.assimilation.finished import FinishedRun
 from reducedkf.assimilation.source import Source
 from reducedkf.labelled.containers import is_data_array, is_dataset
 from reducedkf.labelled.grid import Grid
@@ -34,7 +35,7 @@ def as_fields(states: np.ndarray, grid: Grid, name: str, times: Any, is_spread: 
     )
 
 
-def as_dataset(mean: Any, std: Any, source: Source, name: str, times: Any) -> Dataset:
+def as_dataset(mean: Any, std: Any, source: Source | FinishedRun, name: str, times: Any) -> Dataset:
     """The fields that `as_fields` gave, side by side."""
     try:
         import xarray
@@ -69,7 +70,7 @@ def _of_the_error(array: DataArray) -> dict[str, str]:
     return attributes
 
 
-def _labelled(fields: np.ndarray, source: Source, name: str, times: Any) -> DataArray:
+def _labelled(fields: np.ndarray, source: Source | FinishedRun, name: str, times: Any) -> DataArray:
     """Plain fields, with names for their axes, and their points if they have any."""
     import xarray
 

@@ -75,6 +75,11 @@ class Run:
             variances = self._within_history(k, variances, unseen, cells)
         return np.sqrt(variances)
 
+    def cells_read(self, k: int) -> np.ndarray:
+        """The cells whose readings step k used."""
+        used = self.steps[k].used
+        return np.arange(0) if used is None else used.cells
+
     def _within_history(
         self, k: int, variances: np.ndarray, unseen: np.ndarray, cells: Cells
     ) -> np.ndarray:

@@ -92,7 +92,9 @@ def _requests(
         given = _given(variable.layout, points, table, named)
         extra = {} if titles is None else {"variable=": titles[0] if len(titles) == 1 else titles}
         given = equally_long(given | extra)
-        sensors = np.arange(len(next(iter(given.values()))))
+        if not (columns := given or table):  # a grid of one cell needs none of a table's columns
+            raise _wrong_names(variable.layout, list(named))
+        sensors = np.arange(len(next(iter(columns.values()))))
         if titles is not None:
             sensors = sensors[given.pop("variable=") == variable.name]
         own = {name: column[sensors] for name, column in given.items()}

@@ -87,10 +87,10 @@ class Frame(Shared, Lean):
 
     @cached_property
     def _overlaps(self) -> np.ndarray:
-        """|V^+| |V|."""
-        blocks = (self.vectors[rows] for rows in row_blocks(*self.vectors.shape))
-        parts = (np.abs(self.solve_gram(block.T)).dot(np.abs(block)) for block in blocks)
-        return sum(parts, np.zeros(self.root.shape))
+        """V^+ V, as `coordinates` works it out, with the size of each factor's entries."""
+        blocks = (np.abs(self.vectors[rows]) for rows in row_blocks(*self.vectors.shape))
+        gram = sum((block.T.dot(block) for block in blocks), np.zeros(self.root.shape))
+        return np.abs(self.whitener.T).dot(np.abs(self.whitener)).dot(gram)
 
     def in_given_block(self, coordinates: np.ndarray) -> np.ndarray:
         """Coordinates in V, rewritten for the columns of the block as it was given."""

@@ -198,3 +198,15 @@ def test_a_singular_run_on_columns_of_unequal_length(seed, ratio):
     line.F, line.H = 0.8, H @ basis.sum(axis=1, keepdims=True)
     ours, exact = (each.rts_smoother(*each.batch_filter(zs)[:2])[0] for each in (kf, line))
     assert_close(ours, exact[:, 0] * basis.sum(axis=1))
+
+
+def test_a_constant_that_is_known_exactly_stays_out_of_the_smoothing():
+    basis, F = np.array([[1, 0, 0.3], [0.7, 1, 0.2], [0, 0, 1]]), np.diag([0.8, 0.7, 1])
+    start, noise, subspace = np.array([0, 0, 100.0]), np.diag([1.0, 1, 0]), Subspace(basis)
+    kf, small = ReducedKalmanFilter(3, 1, subspace=subspace), ReducedKalmanFilter(3, 1)
+    kf.x, kf.F, kf.H = basis @ start, subspace.lift_dynamics(F), np.eye(1, 3)
+    kf.P = kf.Q = subspace.lift_covariance(noise)
+    small.x, small.P, small.Q, small.F, small.H = start, noise, noise, F, basis[:1]
+    zs = np.random.default_rng(0).normal(30, 1, 12)
+    ours, exact = (each.rts_smoother(*each.batch_filter(zs)[:2])[0] for each in (kf, small))
+    assert_close(ours, exact @ basis.T)

@@ -97,3 +97,8 @@ def test_the_result_goes_straight_into_the_grid_and_back(kind):
 def test_bad_arguments(count, options, message):
     with pytest.raises(ValueError, match=message):
         Subspace(ROOT[:, :4]).place_sensors(count, **options)
+
+
+def test_a_grid_of_one_cell_takes_its_own_site():
+    subspace = Subspace.from_snapshots(np.arange(5.0).reshape(5, 1, 1), rank=1)
+    assert subspace.grid.sensors(subspace.place_sensors(1)).toarray().tolist() == [[1]]
