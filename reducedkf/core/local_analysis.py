@@ -24,6 +24,11 @@ def local_update(
     patches: Patches, prior: Gaussian, seen: Propagated, readings: Readings
 ) -> tuple[Gaussian, Innovation]:
     """The estimate after the readings. `patches` read all the sensors, gaps or not."""
+    if not any(chunk.reads.levels.any() for chunk in patches):
+        raise ValueError(
+            "The taper must have a sensor within its cutoff of a point, got none, so no reading "
+            "would count. Check that the points, the sensors and the cutoff share their units."
+        )
     prior, images, root = as_moving(prior), whole(seen.images), prior.root
     y, noise = readings.residual(seen), _independent_variances(readings)
     innovation = MarginalInnovation(y, readings.reported(variances_of(images, root)), noise)

@@ -92,8 +92,8 @@ class Experience(Shared, Versioned):
     # For each recent step, newest first: its (d, N) probes, and what the model added to them.
     probes: tuple[np.ndarray, ...] = ()
     responses: tuple[np.ndarray, ...] = ()
-    # The reach of the latest regression. For choosing it: the steps so far, and the running mean
-    # of each candidate's error.
+    # The reach of the latest regression. For choosing or checking it: the steps so far, and the
+    # running mean of each candidate's error.
     reach: float | None = None
     steps: int = 0
     reach_errors: tuple[float, ...] = ()

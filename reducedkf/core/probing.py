@@ -20,8 +20,8 @@ from reducedkf.core.moving import Experience, MovingGaussian, as_moving
 from reducedkf.core.patches import Neighbours, Patches
 from reducedkf.core.projection import Forecast, Projection
 from reducedkf.core.propagate import Propagated
-from reducedkf.core.reach import Ladder, chosen_reach
-from reducedkf.linalg.factor import row_blocks
+from reducedkf.core.reach import Ladder, Sample, chosen_reach
+from reducedkf.linalg.factor import row_blocks, row_squares
 
 # The regression looks back this many steps at most, and at no more probes than the rank.
 _STEPS_KEPT = 6
@@ -75,6 +75,7 @@ def by_probes(run: Run, state: MovingGaussian, draws: np.ndarray, domain: Domain
     outputs = run(simplex_around(state.mean, probes))
     mean = outputs.mean(axis=0)
     responses = (outputs - mean).T.dot(_simplex(len(draws))) / len(draws) - probes
+    is_imposed = (outputs == outputs[0]).all(axis=0)
     del outputs
     B = state.basis.expand(state.root)
     for rows in row_blocks(*B.shape):
@@ -86,10 +87,14 @@ def by_probes(run: Run, state: MovingGaussian, draws: np.ndarray, domain: Domain
         regression = Regression.of(experience, state.spread())
         if domain.reach is None:
             experience = chosen_reach(experience, domain.ladder(), regression.errors)
+        else:
+            experience = replace(experience, steps=experience.steps + 1)
         reach = domain.reach or experience.reach or math.inf
         rest = state.root - state.root.dot(mix).dot(mix.T)
         regression.add_responses(domain.patches(reach), state.basis.vectors, rest, B)
         experience = replace(experience, reach=reach)
+    # An entry that all runs agree on, such as a boundary value, has no error left to infer.
+    B[is_imposed] = 0.0
     return Propagated(state.with_experience(experience), mean, B, np.ones(()))
 
 
@@ -122,6 +127,9 @@ class Regression(NamedTuple):
         counts = [each.shape[1] for each in experience.probes]
         ages = np.repeat(np.arange(len(counts)), counts)
         kernel = _PERSISTENCE ** np.subtract.outer(ages, ages) ** 2
+        # Where the spread has collapsed, the older probes would swamp those of the neighbours.
+        for probes in experience.probes:
+            spread = np.maximum(spread, np.abs(probes).max(axis=1) / 2)
         levels = np.log(spread[spread > 0])
         if len(levels) and levels.std() < _ALIKE:
             spread = np.full(len(spread), math.exp(levels.mean()))
@@ -151,6 +159,18 @@ class Regression(NamedTuple):
         # The residuals of leave-one-out cross-validation have this closed form.
         residuals = (inverse @ responses[..., None])[..., 0] / inverse.diagonal(axis1=1, axis2=2)
         return np.sum(residuals[:, : self.experience.probes[0].shape[1]] ** 2, axis=1)
+
+    def misfit(self, sample: Sample) -> float:
+        """The median of the `errors`, as multiples of those of inferring nothing."""
+        entries = np.concatenate([each for each, _ in sample])
+        errors = np.concatenate([self.errors(*chunk) for chunk in sample])
+        probes, responses = (
+            row_squares(self.scale[entries] * blocks[0][entries])
+            for blocks in (self.experience.probes, self.experience.responses)
+        )
+        # A response that is slight beside its probe may be mere rounding, and does no harm.
+        sizes = responses + _RIDGE * probes
+        return float(np.median(errors / np.where(sizes > 0, sizes, np.inf)))
 
     def _probes_and_gram(self, reads: Neighbours) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's weighted probes, as rows, and the covariance of its responses to them."""

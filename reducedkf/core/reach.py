@@ -6,11 +6,15 @@ Each candidate is cross-validated at a few sampled entries, which costs no model
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from reducedkf.core.moving import Experience
 from reducedkf.core.patches import Neighbours, count_neighbours, distinct, neighbours_of, tree_of
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _SAMPLED_ENTRIES = 64
 # The first candidate, in distances between neighbouring places, and the ratio of each to the last.
@@ -23,13 +27,14 @@ _FIRST_STEPS, _INTERVAL, _TRIALS_REMEMBERED = 16, 8, 24
 # New patches are costly, so another reach must have this share of the present one's error, or less.
 _WORTH_A_CHANGE = 0.97
 
-# For each candidate reach: the sampled entries and their neighbours, chunk by chunk.
-Ladder = dict[float, list[tuple[np.ndarray, Neighbours]]]
+# The sampled entries and their neighbours, chunk by chunk; and those of each candidate reach.
+Sample = list[tuple[np.ndarray, Neighbours]]
+Ladder = dict[float, Sample]
 
 
 def ladder_for(places: np.ndarray) -> Ladder:
     """Candidates from a few neighbours up to the whole domain, or to what is affordable."""
-    entries = np.sort(np.random.default_rng(0).permutation(len(places))[:_SAMPLED_ENTRIES])
+    entries = _sampled_entries(len(places))
     centres, tree = places[entries], tree_of(places)
     gaps = tree_of(distinct(places)).query(centres, k=[2])[0]
     reaches, extent = [_SHORTEST * float(np.median(gaps))], np.linalg.norm(np.ptp(places, axis=0))
@@ -38,10 +43,13 @@ def ladder_for(places: np.ndarray) -> Ladder:
         if count_neighbours(tree, centres, reach).mean() > _MOST_NEIGHBOURS:
             break
         reaches.append(reach)
-    return {
-        reach: [(entries[part], reads) for part, reads in neighbours_of(centres, tree, reach)]
-        for reach in reaches
-    }
+    return {reach: sample_for(places, reach, tree) for reach in reaches}
+
+
+def sample_for(places: np.ndarray, reach: float, tree: "KDTree") -> Sample:
+    """The entries at which a reach is cross-validated. `tree` is that of the `places`."""
+    entries = _sampled_entries(len(places))
+    return [(entries[part], reads) for part, reads in neighbours_of(places[entries], tree, reach)]
 
 
 def chosen_reach(
@@ -62,3 +70,7 @@ def chosen_reach(
         present = reaches.index(experience.reach)
         best = best if means[best] < _WORTH_A_CHANGE * means[present] else present
     return replace(experience, reach=reaches[best], steps=steps, reach_errors=tuple(means.tolist()))
+
+
+def _sampled_entries(size: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(size)[:_SAMPLED_ENTRIES])

@@ -17,6 +17,8 @@ from reducedkf.pickles import Versioned
 _RATE = 0.2
 # No update counts for more than this, so that a wild reading cannot blow the filter up.
 _LARGEST_SURPRISE = 10.0
+# Noise that no sensor sees removes no surprise, so without a limit it would grow for ever.
+_LARGEST_FACTOR = 1e6
 
 
 @dataclass(frozen=True)
@@ -51,4 +53,4 @@ class Rescue(Versioned):
         if not (self.wanted and noise.any()):
             return Rescue(self.surprise)
         share = float(np.mean(noise[varies] / (variances + noise)[varies]))
-        return Rescue(self.surprise, 0.0, 1 + self.wanted / share)
+        return Rescue(self.surprise, 0.0, min(1 + self.wanted / share, _LARGEST_FACTOR))

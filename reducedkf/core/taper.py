@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.frame import Shared
-from reducedkf.linalg.geometry import distances, laid_out, locations
+from reducedkf.linalg.geometry import distances, laid_out, locations, require_degrees
 from reducedkf.linalg.limit import require_memory
 from reducedkf.pickles import Versioned
 from reducedkf.typing import Period
@@ -67,6 +67,8 @@ class GaspariCohn(Shared, Versioned):
             )
         if not cutoff > 0:
             raise ValueError(f"cutoff must be positive, got {cutoff}.")
+        if sphere:
+            require_degrees(cutoff, "cutoff")
         self.cutoff = cutoff
         places = laid_out(points, period, sphere)
         is_same = np.array_equal(points, sensors)

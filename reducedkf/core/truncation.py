@@ -22,7 +22,7 @@ from reducedkf.core.moving import (
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated, whole
 from reducedkf.core.rescue import Rescue
-from reducedkf.linalg.covariance import Covariance
+from reducedkf.linalg.covariance import Covariance, DiagonalCovariance
 from reducedkf.linalg.factor import (
     EPS,
     largest_first,
@@ -34,6 +34,8 @@ from reducedkf.linalg.factor import (
 
 # Columns count as dependent where their Gram matrix has an eigenvalue below this.
 _DEPENDENT = 1e-11
+# A variance that decays step by step would at last have a weight that overflows.
+_SMALLEST_UNIT = 1e-100
 # Draws and products are made for as many columns at a time as have this many entries.
 _BLOCK_ENTRIES = 2**18
 
@@ -67,16 +69,18 @@ class Truncation:
     def __call__(self, moved: Propagated) -> Forecast:
         B, noise = _multiplied_out(moved), self.Q.diagonal()
         size, rank = self.Q_factor.shape
-        experience = as_moving(moved.source).experience
+        variances, experience = row_squares(B), as_moving(moved.source).experience
         # With nothing left out and nothing inferred this is the Kalman filter, which needs none.
         is_exact = rank >= size and not experience.probes
-        rescue = Rescue() if is_exact else experience.rescue.in_forecast(row_squares(B), noise)
+        rescue = Rescue() if is_exact else experience.rescue.in_forecast(variances, noise)
         if B.shape[1] == rank and not noise.any():
             factor = Factor(B, np.eye(rank), np.zeros((rank, 0)))
         elif rank >= size:
             factor = _all_directions(B, math.sqrt(rescue.factor) * self.Q_factor)
         else:
-            factor = _leading_directions(B, self.Q.scaled(rescue.factor), self.Q_factor)
+            is_diagonal = isinstance(self.Q, DiagonalCovariance)
+            weights = _entry_weights(variances, rescue.factor * noise, is_diagonal)[:, None]
+            factor = _leading_directions(B, self.Q.scaled(rescue.factor), self.Q_factor, weights)
         return _forecast(moved, factor, rescue, self.lag, _lineage(moved, factor))
 
 
@@ -162,13 +166,14 @@ def _all_directions(B: np.ndarray, Q_root: np.ndarray) -> Factor:
     return Factor(np.pad(upper, spare).T.copy(), image, noise)
 
 
-def _leading_directions(B: np.ndarray, Q: Covariance, Q_factor: np.ndarray) -> Factor:
+def _leading_directions(
+    B: np.ndarray, Q: Covariance, Q_factor: np.ndarray, weights: np.ndarray
+) -> Factor:
     """The leading directions of B B' + Q within the span of T = [B, Q_factor], by Rayleigh-Ritz.
 
     They are C's own if Q's rank is at most r, if Q is a multiple of the identity, or if d <= 2 r.
     """
     parts, count, rank = (B, Q_factor), B.shape[1], Q_factor.shape[1]
-    weights = _entry_weights(row_squares(B), Q.diagonal())[:, None]
     gram, noise_gram = (_inner_products(parts, weights, each) for each in (None, Q))
     # T @ to_axes is an orthonormal basis of the span, in which T has the `coordinates`.
     lengths = np.sqrt(gram.diagonal())
@@ -191,11 +196,11 @@ def _leading_directions(B: np.ndarray, Q: Covariance, Q_factor: np.ndarray) -> F
     return Factor(factor, whitener.dot(moved), psd_root(whitener.dot(noise).dot(whitener.T)))
 
 
-def _entry_weights(variances: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _entry_weights(variances: np.ndarray, noise: np.ndarray, is_diagonal: bool) -> np.ndarray:
     """The weight of each entry's variance in the choice of the leading directions.
 
     They are equal, unless Q's variances show that the entries come in different units: that is,
-    unless dividing by those makes the forecast's variances much more alike.
+    unless dividing by those makes the forecast's variances more alike.
     """
     total, equal = variances + noise, np.ones(len(noise))
     noisy, varies = noise > 0, total > 0
@@ -203,9 +208,13 @@ def _entry_weights(variances: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return equal
     units = noise.copy()
     if not noisy.all():  # the entries without noise share a unit, which makes them typical
-        units[~noisy] = np.mean(noise[noisy] / total[noisy]) * total[~noisy].mean() or 1.0
+        unit = np.mean(noise[noisy] / total[noisy]) * total[~noisy].mean()
+        units[~noisy] = max(unit, _SMALLEST_UNIT)
     levels = np.log(total[varies])
-    is_mixed = np.std(levels - np.log(units[varies])) < np.std(levels) - 1
+    # The leading directions of a diagonal Q lie wholly in its noisiest entries, and would starve
+    # the others. So there a small gain counts, while any other Q must show a large one.
+    margin = 0.01 if is_diagonal else 1.0
+    is_mixed = np.std(levels - np.log(units[varies])) < np.std(levels) - margin
     return 1 / units if is_mixed else equal
 
 

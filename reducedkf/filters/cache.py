@@ -15,10 +15,10 @@ from reducedkf import compiled
 from reducedkf.core.analysis import Readings, Sensors
 from reducedkf.core.dense import DenseNoise, NoProjection
 from reducedkf.core.ensemble import sign_reference
-from reducedkf.core.patches import Patches, cover
+from reducedkf.core.patches import Patches, cover, tree_of
 from reducedkf.core.projection import OntoSubspace, Split, projection_for, split_images
 from reducedkf.core.propagate import Images, Matrix, Product, stated_coordinates, whole
-from reducedkf.core.reach import Ladder, ladder_for
+from reducedkf.core.reach import Ladder, Sample, ladder_for, sample_for
 from reducedkf.core.taper import GaspariCohn, places_of_taper
 from reducedkf.filters.compat.editable import EditableMatrix
 from reducedkf.linalg.conversion import as_covariance
@@ -217,6 +217,10 @@ class MovingCache(Cache):
     def ladder(self) -> Ladder:
         """The reaches to choose from."""
         return self._ladder.get(None, ladder_for, self._places)
+
+    def sample(self, reach: float) -> Sample:
+        """Where to cross-validate a given reach. That is done once, so it is not kept."""
+        return sample_for(self._places, reach, tree_of(self._places))
 
     def regions(self, taper: GaspariCohn, count: int) -> Patches:
         """The patches of the local analysis, which read `count` sensors."""

@@ -267,9 +267,11 @@ class ReducedEnKF(TextbookEnsemble):
             if self.taper is not None:
                 projection = partial(engine.perturbed, Q=self.Q, generator=settings.generator)
             with naming_the_member():
-                return probing_forecast(
+                forecast = probing_forecast(
                     state, model, members.weights, engine.cache, projection, settings.inflation
                 )
+            engine.check_reach(forecast)
+            return forecast
         if members.given:
             return given_forecast(state, model, members.given[0], projection, settings.inflation)
         if not settings.leading:

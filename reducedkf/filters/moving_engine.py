@@ -11,6 +11,7 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.local_analysis import local_update
 from reducedkf.core.moving import MovingBasis, MovingGaussian, as_moving
+from reducedkf.core.probing import Regression
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Matrix, Propagated
 from reducedkf.core.taper import GaspariCohn
@@ -19,9 +20,14 @@ from reducedkf.filters.cache import MovingCache
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.moving_display import MovingCovariance, MovingDisplay, MovingShown
 from reducedkf.filters.engines import Engine
+from reducedkf.filters.watchdog import warn_unless_muted
 from reducedkf.linalg.operators import as_operator
 from reducedkf.subspace.moving import MovingSubspace, places_of
 from reducedkf.typing import CovarianceLike, MatrixLike
+
+# A given reach is checked at this step, when the regression has all the probes that it keeps. It
+# does harm if its errors are this many times those of inferring nothing.
+_CHECKED_STEP, _HARMFUL = 8, 1.5
 
 
 class MovingEngine(Engine):
@@ -70,6 +76,19 @@ class MovingEngine(Engine):
         """The projection of a filter with a taper."""
         checked = self.cache.Q.get(Q, len(moved.mean), "Q")
         return Perturbation(checked, generator, self.subspace.lag)(moved)
+
+    def check_reach(self, forecast: Forecast) -> None:
+        """Warn, once, if the user's reach is so short that the regression does harm."""
+        state, reach = as_moving(forecast.moved.source), self.subspace.reach
+        experience = state.experience
+        if reach is None or experience.steps != _CHECKED_STEP or not experience.probes:
+            return
+        if Regression.of(experience, state.spread()).misfit(self.cache.sample(reach)) > _HARMFUL:
+            warn_unless_muted(
+                f"With reach={reach:g}, the regression predicts the model's runs worse than no "
+                "regression would, so P may blow up. A step seems to carry changes further than "
+                "that, in the units of points. Leave reach out, raise it, or take shorter steps."
+            )
 
     def update_locally(
         self, taper: GaspariCohn, prior: Gaussian, seen: Propagated, readings: Readings

@@ -60,6 +60,12 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
+def warn_unless_muted(message: str) -> None:
+    """Issue a `DivergenceWarning`."""
+    if not _muted.get():
+        warn(message, DivergenceWarning)
+
+
 @dataclass(frozen=True)
 class Spell(Versioned):
     """The updates since the evidence last stood at zero."""

@@ -58,6 +58,15 @@ def laid_out(points: np.ndarray, period: Any, sphere: bool) -> np.ndarray:
     return on_sphere(points) if sphere else rolled_up(points, period)
 
 
+def require_degrees(length: float, name: str) -> None:
+    """Refuse a distance on the sphere that can only be in other units, such as kilometres."""
+    if 360 < length < np.inf:
+        raise ValueError(
+            f"On the sphere, {name} is in degrees of arc (111 km each on Earth), got {length:g}. "
+            "For the points' own units, pass sphere=False."
+        )
+
+
 def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The (..., a, b) distances between (..., a, k) and (..., b, k) points."""
     squares: Any = 0.0

@@ -9,7 +9,7 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
 from reducedkf.linalg.checks import is_number, read_only, whole_number
 from reducedkf.linalg.frame import Shared
-from reducedkf.linalg.geometry import laid_out, locations
+from reducedkf.linalg.geometry import laid_out, locations, require_degrees
 from reducedkf.pickles import Versioned
 from reducedkf.typing import MaybeNone, Period
 
@@ -33,8 +33,9 @@ class MovingSubspace(Shared, Versioned):
     period : float or sequence, optional
         The length of each periodic axis, None for an axis that is not.
     reach : float, optional
-        How far one step of the model carries a change, in the units of `points`, or in degrees of
-        arc on the sphere. By default the filter takes what predicts its probes best.
+        The distance at which the inference's weights fade to zero: about twice as far as one step
+        of the model carries a change. It is in the units of `points`, or in degrees of arc on the
+        sphere. By default the filter takes what predicts its probes best.
     sphere : bool, optional
         Whether the points are (latitude, longitude) rows in degrees. A grid that has both lies on
         the sphere, unless this is False or there is a `period`.
@@ -128,11 +129,8 @@ def _read_reach(reach: object, sphere: bool) -> float | None:
     length = float(np.asarray(reach)) if is_number(reach) else math.nan
     if not length > 0:
         raise ValueError(f"reach must be a positive distance, or None to choose it, got {reach!r}.")
-    if sphere and 360 < length < math.inf:
-        raise ValueError(
-            f"On the sphere, reach is in degrees of arc (111 km each on Earth), got {length:g}. "
-            "For a grid's own units, pass sphere=False."
-        )
+    if sphere:
+        require_degrees(length, "reach")
     return length
 
 

@@ -49,9 +49,8 @@ class Splitter:
         sensors: Any = getattr(innovation, "sensors", None)
         y = innovation.y
         if sensors is None or sensors.R.singular:
-            inside = (_marginals if isinstance(innovation, MarginalInnovation) else _whole)(
-                innovation
-            )
+            is_local = isinstance(innovation, MarginalInnovation)
+            inside = _marginals(innovation) if is_local else _whole(innovation)
             return inside, Part(np.zeros(len(y)), 0.0, 0, 0.0, 0.0)
         if sensors is not self._sensors:
             self._prepare(sensors)

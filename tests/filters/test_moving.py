@@ -30,6 +30,7 @@ from reducedkf import (
     dense_limit,
     fit_kernel,
 )
+from reducedkf.filters.watchdog import muted
 
 KINDS = ["kf", "ekf", "differences", "enkf", "more members"]
 
@@ -170,6 +171,33 @@ def test_the_truncation_does_not_favour_entries_in_small_units(quiet):
         kf.F, kf.H = units[:, None] * problem.F / units, problem.H / units
         results.append(kf.batch_filter(problem.zs)[0] / units)
     assert_close(*results, 1e-7)
+
+
+def test_a_diagonal_Q_tells_apart_units_that_are_close():
+    problem, results = Problem.random(4, 16, 6, 8, steps=6), []
+    for units in np.repeat([[1.0, 1.0], [1.0, 2.5]], 8, axis=1):
+        kf = ReducedKalmanFilter(16, 8, subspace=MovingSubspace(9, rescue=False))
+        kf.x, kf.P, kf.Q = problem.x * units, units**2, units**2
+        kf.F, kf.H = units[:, None] * problem.F / units, problem.H / units
+        results.append(kf.batch_filter(problem.zs)[0] / units)
+    assert_close(*results, 1e-7)
+
+
+def test_noise_free_entries_may_decay_to_nothing():
+    kf = ReducedKalmanFilter(6, 1, subspace=MovingSubspace(4))
+    kf.F, kf.Q = np.diag(np.repeat([0.5, 1e-4], 3)), np.repeat([1.0, 0.0], 3)
+    for _ in range(45):
+        kf.predict()
+    assert_close(kf.P.diagonal(), np.repeat([4 / 3, 0], 3))
+
+
+def test_the_rescue_does_not_blow_up_noise_that_no_sensor_sees():
+    kf = ReducedKalmanFilter(6, 3, subspace=MovingSubspace(5))
+    kf.H, kf.Q = np.eye(3, 6), np.repeat([0, 1e-6], 3)
+    with muted():
+        kf.batch_filter(np.random.default_rng(0).normal(0, 3, (60, 3)))
+    assert kf.rescue_factor > 1
+    assert kf.P.diagonal().max() < 100
 
 
 def test_nothing_of_the_size_of_a_dense_covariance_is_built():

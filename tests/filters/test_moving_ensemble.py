@@ -11,7 +11,7 @@ import pytest
 from oracles import Linear, assert_close
 from resumable import D, H, M, advance, model
 
-from reducedkf import GaspariCohn, MovingSubspace, ReducedEnKF, diagnose, tune
+from reducedkf import DivergenceWarning, GaspariCohn, MovingSubspace, ReducedEnKF, diagnose, tune
 from reducedkf.models import PointSensors, lorenz96_experiment
 
 
@@ -72,6 +72,43 @@ def test_probes_reveal_a_local_model_in_two_dimensions(reach, mixed):
     units = 10.0 ** rng.uniform(-5, 5, 100) if mixed else np.ones(100)
     assert stencil_error(places, F, units, period=10, reach=reach) < 0.3
     assert stencil_error(rng.permutation(places), F, units, period=10, reach=reach) > 0.6
+
+
+def drifting(fx, reach, Q=0.01):
+    """A filter on a ring of 40 entries, of which none is read."""
+    subspace = MovingSubspace(20, reach=reach)
+    kf = ReducedEnKF(np.full(40, 3.0), 1, 1, 1, 4, None, fx, subspace=subspace, rng=0)
+    kf.Q = Q
+    return kf
+
+
+def test_an_entry_that_the_model_imposes_has_no_error():
+    kf = drifting(lambda x, dt: np.r_[0.1, x[:-1]], 3, Q=0)
+    kf.predict()
+    assert kf.std()[0] == 0 < kf.std()[1:].min()
+
+
+def test_an_entry_that_decays_does_not_spoil_its_neighbours():
+    rng, rates = np.random.default_rng(0), np.where(np.arange(40) % 4, 0.9, 0.01)
+    kf = drifting(lambda x, dt: rates * x, 4, Q=0)
+    L = rng.normal(size=(40, 20))
+    for step in range(6):
+        exact = rates[:, None] ** step * L
+        kf.P = exact.dot(exact.T)
+        kf.predict()
+    exact, lives = rates[:, None] * exact, np.ix_(*[rates > 0.5] * 2)
+    assert_close(np.asarray(kf.P)[lives], exact.dot(exact.T)[lives], 0.03)
+
+
+def test_a_reach_that_is_far_too_short_is_named_once():
+    def shift(x, dt):
+        return np.roll(x, 4)
+
+    for kf in drifting(shift, 8), drifting(shift, None), drifting(lambda x, dt: x, 1):
+        kf.batch_filter([None] * 10)
+    with pytest.warns(DivergenceWarning, match="With reach=3,") as caught:
+        drifting(shift, 3).batch_filter([None] * 20)
+    assert len(caught) == 1
 
 
 def letkf(members, z, observe, variances, weights):
@@ -193,6 +230,9 @@ def test_mistakes():
     refused("fixed Subspace", predict, sampling="leading")
     refused("must be a GaspariCohn", predict, taper=5.0)
     refused("8 points and 3 sensors", lambda kf: kf.update(z), taper=GaspariCohn([0], [0], 1))
+    apart = GaspariCohn(np.arange(D), np.arange(M) + 100, 4)
+    refused("share their units", lambda kf: kf.update(z), taper=apart)
+    refused("degrees of arc", lambda kf: GaspariCohn([[0, 0]], [[0, 0]], 500, sphere=True))
     refused("got correlations", lambda kf: kf.update(z), R=np.eye(M) + 1)
     refused("a zero variance", lambda kf: kf.update(z), R=0)
     refused("inv of your own", lambda kf: kf.update(z), inv=np.linalg.pinv)
