@@ -127,12 +127,12 @@ class Regression(NamedTuple):
         counts = [each.shape[1] for each in experience.probes]
         ages = np.repeat(np.arange(len(counts)), counts)
         kernel = _PERSISTENCE ** np.subtract.outer(ages, ages) ** 2
-        # Where the spread has collapsed, the older probes would swamp those of the neighbours.
-        for probes in experience.probes:
-            spread = np.maximum(spread, np.abs(probes).max(axis=1) / 2)
         levels = np.log(spread[spread > 0])
         if len(levels) and levels.std() < _ALIKE:
             spread = np.full(len(spread), math.exp(levels.mean()))
+        else:  # where a spread has collapsed, its older probes would swamp those of the neighbours
+            for probes in experience.probes:
+                spread = np.maximum(spread, np.abs(probes).max(axis=1) / 2)
         return cls(experience, kernel, 1 / np.where(spread > 0, spread, np.inf)[:, None])
 
     def add_responses(

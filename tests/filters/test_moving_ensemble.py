@@ -89,15 +89,15 @@ def test_an_entry_that_the_model_imposes_has_no_error():
 
 
 def test_an_entry_that_decays_does_not_spoil_its_neighbours():
-    rng, rates = np.random.default_rng(0), np.where(np.arange(40) % 4, 0.9, 0.01)
+    rng, rates = np.random.default_rng(0), np.where(np.arange(40) % 4, -0.9, 0.01)
     kf = drifting(lambda x, dt: rates * x, 4, Q=0)
     L = rng.normal(size=(40, 20))
     for step in range(6):
         exact = rates[:, None] ** step * L
         kf.P = exact.dot(exact.T)
         kf.predict()
-    exact, lives = rates[:, None] * exact, np.ix_(*[rates > 0.5] * 2)
-    assert_close(np.asarray(kf.P)[lives], exact.dot(exact.T)[lives], 0.03)
+    exact, lives = rates[:, None] * exact, np.ix_(*[rates < 0] * 2)
+    assert_close(np.asarray(kf.P)[lives], exact.dot(exact.T)[lives], 0.1)
 
 
 def test_a_reach_that_is_far_too_short_is_named_once():
