@@ -102,7 +102,7 @@ class Experience(Shared, Versioned):
     earlier: tuple[Earlier, ...] = ()
 
     def without_earlier(self) -> "Experience":
-        """What still holds for an estimate on an unrelated basis."""
+        """What still holds for an estimate with an unrelated P."""
         return replace(self, earlier=())
 
 

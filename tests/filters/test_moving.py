@@ -230,6 +230,20 @@ def test_the_rescue_acts_while_it_is_needed_and_can_be_switched_off():
     assert (factors == 1).all() and abs(kf.x.mean()) < 0.01
 
 
+def test_the_earlier_states_outlive_a_scaling_of_P_but_no_return_to_the_prior():
+    problem = Problem.random(5, 12, 6, 4)
+    kf = problem.load(ReducedKalmanFilter(12, 4, subspace=MovingSubspace(6, lag=1)))
+    kf.predict()
+    kf.update(problem.zs[0])
+    mean = kf.smoothed(1)[0]
+    kf.P = 1.1 * kf.P
+    kf.P *= 3
+    assert_close(kf.smoothed(1)[0], mean)
+    kf.x, kf.P = kf.x_prior.copy(), kf.P_prior.copy()
+    with pytest.raises(ValueError, match="since P was set"):
+        kf.smoothed(1)
+
+
 def test_an_iterated_update_reaches_the_earlier_states():
     problem = Problem.random(5, 4, 4, 2)
     once, iterated = (build(problem, "ekf", 4, lag=2) for _ in range(2))

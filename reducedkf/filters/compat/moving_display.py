@@ -85,9 +85,10 @@ class MovingDisplay(LightDisplay):
             return MovingShown(P, Experience())
         if P is last.P and P.root is last.root:
             return last
-        # What is known of the model outlives a new P. The ties to earlier states do not.
-        same_basis = P.frame is last.basis
-        return MovingShown(P, last.experience if same_basis else last.experience.without_earlier())
+        # What is known of the model outlives a new P. The ties to earlier states outlive a scaling
+        # alone: after a return to P_prior, say, they would count the latest readings twice.
+        is_scaled = P.frame is last.basis and _are_proportional(P.root, last.root)
+        return MovingShown(P, last.experience if is_scaled else last.experience.without_earlier())
 
     def show(self, state: Gaussian) -> Shown:
         return MovingShown(MovingCovariance(state.basis, state.root), as_moving(state).experience)
@@ -102,3 +103,8 @@ class MovingDisplay(LightDisplay):
 
     def history(self, steps: int, size: int) -> MatrixSequence:
         return MatrixSequence([EditableMatrix((size, size), 0.0)] * steps, (size, size))
+
+
+def _are_proportional(first: np.ndarray, second: np.ndarray) -> bool:
+    sizes = np.linalg.norm(first), np.linalg.norm(second)
+    return np.allclose(sizes[1] * first, sizes[0] * second, rtol=1e-12, atol=0)
