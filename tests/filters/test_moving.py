@@ -30,6 +30,7 @@ from reducedkf import (
     dense_limit,
     fit_kernel,
 )
+from reducedkf.filters.watchdog import muted
 
 KINDS = ["kf", "ekf", "differences", "enkf", "more members"]
 
@@ -172,6 +173,33 @@ def test_the_truncation_does_not_favour_entries_in_small_units(quiet):
     assert_close(*results, 1e-7)
 
 
+def test_a_diagonal_Q_tells_apart_units_that_are_close():
+    problem, results = Problem.random(4, 16, 6, 8, steps=6), []
+    for units in np.repeat([[1.0, 1.0], [1.0, 2.5]], 8, axis=1):
+        kf = ReducedKalmanFilter(16, 8, subspace=MovingSubspace(9, rescue=False))
+        kf.x, kf.P, kf.Q = problem.x * units, units**2, units**2
+        kf.F, kf.H = units[:, None] * problem.F / units, problem.H / units
+        results.append(kf.batch_filter(problem.zs)[0] / units)
+    assert_close(*results, 1e-7)
+
+
+def test_noise_free_entries_may_decay_to_nothing():
+    kf = ReducedKalmanFilter(6, 1, subspace=MovingSubspace(4))
+    kf.F, kf.Q = np.diag(np.repeat([0.5, 1e-4], 3)), np.repeat([1.0, 0.0], 3)
+    for _ in range(45):
+        kf.predict()
+    assert_close(kf.P.diagonal(), np.repeat([4 / 3, 0], 3))
+
+
+def test_the_rescue_does_not_blow_up_noise_that_no_sensor_sees():
+    kf = ReducedKalmanFilter(6, 3, subspace=MovingSubspace(5))
+    kf.H, kf.Q = np.eye(3, 6), np.repeat([0, 1e-6], 3)
+    with muted():
+        kf.batch_filter(np.random.default_rng(0).normal(0, 3, (60, 3)))
+    assert kf.rescue_factor > 1
+    assert kf.P.diagonal().max() < 100
+
+
 def test_nothing_of_the_size_of_a_dense_covariance_is_built():
     kf = ReducedKalmanFilter(3000, 300, subspace=MovingSubspace(4))
     kf.H = sparse.eye(3000, format="csr")[::10]
@@ -200,6 +228,20 @@ def test_the_rescue_acts_while_it_is_needed_and_can_be_switched_off():
     assert abs(kf.x.mean() - 2) < 0.3
     kf, factors = drifting(rescue=False)
     assert (factors == 1).all() and abs(kf.x.mean()) < 0.01
+
+
+def test_the_earlier_states_outlive_a_scaling_of_P_but_no_return_to_the_prior():
+    problem = Problem.random(5, 12, 6, 4)
+    kf = problem.load(ReducedKalmanFilter(12, 4, subspace=MovingSubspace(6, lag=1)))
+    kf.predict()
+    kf.update(problem.zs[0])
+    mean = kf.smoothed(1)[0]
+    kf.P = 1.1 * kf.P
+    kf.P *= 3
+    assert_close(kf.smoothed(1)[0], mean)
+    kf.x, kf.P = kf.x_prior.copy(), kf.P_prior.copy()
+    with pytest.raises(ValueError, match="since P was set"):
+        kf.smoothed(1)
 
 
 def test_an_iterated_update_reaches_the_earlier_states():
