@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import saved_additions
 import saved_cases
+from saved_models import H
 
 DATA = Path(__file__).parent / "data"
 FILES = {"0.1.0": saved_cases.FILES, "0.2.0": saved_additions.FILES}
@@ -48,7 +49,17 @@ def expected(version):
         for key, shape in shapes.items():
             start, end = end, end + math.prod(shape)
             results[name][key] = values[start:end].reshape(shape)
+    if version == "0.1.0":
+        for name in results:
+            if name.endswith("-sharp.pickle"):
+                results[name] |= corrected_gain(results[name])
     return results
+
+
+def corrected_gain(results):
+    """Beside a very sharp sensor, version 0.1.0 lost digits of K and SI. Its S and P are right."""
+    SI = np.linalg.inv(results["loaded S"])
+    return {"loaded SI": SI, "loaded K": results["loaded P_prior"] @ H.T @ SI}
 
 
 @pytest.mark.parametrize("version", FILES)

@@ -96,6 +96,8 @@ def assimilate(
     ahead = whole_number(ahead, "ahead", 0)
     gate = None if gate is None else positive_number(gate, "gate")
     model = _source_of(source)
+    if smooth and isinstance(model, FilterSource):
+        model.require_smoother()
     given = given_noise(noise, model.grid)
     given = np.where(np.isnan(given), given_noise(model.noise, model.grid), given)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from reducedkf.assimilation.source import Cells
+from reducedkf.core.taper import GaspariCohn, with_a_sensor_at_each_point
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.conversion import as_covariance
@@ -44,6 +45,18 @@ class FilterSource:
         self._usual = kf.subspace.mean if isinstance(kf.subspace, Subspace) else np.ravel(kf.x)
         arguments = inspect.signature(kf.update).parameters
         self._argument = next((name for name in _MATRIX_ARGUMENTS if name in arguments), None)
+        # A taper's sensors keep their places, so each cell gets one, which mostly reads nothing.
+        taper = getattr(kf, "taper", None)
+        self._taper = with_a_sensor_at_each_point(taper) if isinstance(taper, GaspariCohn) else None
+
+    def require_smoother(self) -> None:
+        """Refuse a filter that cannot smooth a whole run."""
+        if self._taper is not None:
+            raise ValueError(
+                "smooth=True needs a filter with one analysis for the whole field, got one with a "
+                "taper, which makes it local. Leave out smooth or the taper, or step the filter "
+                "yourself, with MovingSubspace(lag=...) and smoothed()."
+            )
 
     def centre_near(self, cells: np.ndarray, values: np.ndarray) -> None:
         """Take x as the usual field if these readings lie near it, and far from the history's.
@@ -65,11 +78,18 @@ class FilterSource:
             kf.rng = copy.deepcopy(self._kf.rng)
         if getattr(self._kf, "executor", None) is not None:
             kf.executor = self._kf.executor
+        if self._taper is not None:
+            kf.taper, kf.hx = self._taper, sparse.eye(self.grid.dim, format="csr")
         return kf
 
     def update(
         self, kf: Any, step: int, cells: np.ndarray, values: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
+        if self._taper is not None:
+            z, R = np.full(self.grid.dim, np.nan), np.ones(self.grid.dim)
+            z[cells], R[cells] = values, variances
+            kf.update(z, R=R)
+            return kf.gated_sensors[cells]
         count = len(cells)
         H = sparse.csr_matrix((np.ones(count), cells, np.arange(count + 1)), (count, self.grid.dim))
         if self._argument is None:

@@ -133,6 +133,12 @@ def places_of_taper(taper: GaspariCohn, size: int, count: int) -> tuple[np.ndarr
     return taper._places
 
 
+def with_a_sensor_at_each_point(taper: GaspariCohn) -> GaspariCohn:
+    """The same taper for readings of the entries themselves, in their order."""
+    points = places_of_taper(taper, *taper._sizes())[0]
+    return GaspariCohn(points, points, taper.cutoff)  # these are laid out already
+
+
 def fade(fraction: np.ndarray) -> np.ndarray:
     """The fifth-order piecewise rational function, at a fraction of the cutoff."""
     near, far = np.minimum(2 * fraction, 1.0), np.clip(2 * fraction, 1.0, 2.0)

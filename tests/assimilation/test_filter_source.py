@@ -8,6 +8,8 @@ import pytest
 from small_sea import NOISE, SEA, as_fields, assert_same_maps, stations, truth
 
 from reducedkf import (
+    GaspariCohn,
+    MovingSubspace,
     Parameter,
     ReducedEKF,
     ReducedEnKF,
@@ -69,6 +71,20 @@ def test_each_filter_gives_its_own_estimate_and_stays_as_it_was(kind, smooth):
     for factors, own in zip(std**2 / variances, unread, strict=True):
         np.testing.assert_allclose(factors[own], factors[own][0], rtol=1e-4)
     assert estimate.times[-1] == np.datetime64("2002-06-01")
+
+
+def test_a_taper_follows_the_readings_and_refuses_to_smooth():
+    def local(sensors, fx=relax):
+        options = {"subspace": MovingSubspace(6, points=SEA.grid), "rng": 0}
+        options["taper"] = GaspariCohn(SEA.grid.points, sensors, 4, sphere=True)
+        return ReducedEnKF(SUBSPACE.mean, 4.0, SIZE, 1.0, 6, np.eye(SIZE), fx, **options)
+
+    estimate = assimilate(local(SEA.grid.points[:10]), TABLE, noise=NOISE, gate=None)
+    kf, states = local(SEA.grid.points), SEA.grid.to_state(as_fields(stations(truth(5))))
+    kf.R, states[2] = NOISE**2, np.nan
+    np.testing.assert_allclose(SEA.grid.to_state(estimate.mean), kf.batch_filter(states)[0])
+    with pytest.raises(ValueError, match="smooth=True needs"):
+        assimilate(local(SEA.grid.points, fx=None), TABLE, smooth=True)
 
 
 def test_nothing_in_the_filter_changes():
