@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,13 @@ def files(layer=""):
     return sorted((PACKAGE / layer).rglob("*.py"))
 
 
+@cache
+def all_nodes(path):
+    return list(ast.walk(ast.parse(path.read_text("utf-8"))))
+
+
 def nodes(paths, kind):
-    trees = (ast.parse(path.read_text("utf-8")) for path in paths)
-    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+    return [node for path in paths for node in all_nodes(path) if isinstance(node, kind)]
 
 
 def layers_imported_by(paths):
