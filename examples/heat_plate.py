@@ -97,19 +97,19 @@ def draw(plate, kf, truth, parameters, sites, path):
     import matplotlib.pyplot as plt
     from matplotlib.tri import Triangulation
 
-    figure, axes = plt.subplot_mosaic("aabbcc;dddeee", figsize=(11, 7), layout="constrained")
+    figure = plt.figure(figsize=(11, 7), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[3, 4])
     triangles = Triangulation(plate.mesh.p[0], plate.mesh.p[1], plate.mesh.t.T)
-    panels = {
-        "a": ("Estimated temperature", kf.x, "inferno"),
-        "b": ("Its standard deviation", kf.std(), "viridis"),
-        "c": ("Its actual error", abs(kf.x - truth), "viridis"),
-    }
-    for key, (title, values, colours) in panels.items():
-        image = axes[key].tripcolor(triangles, values, shading="gouraud", cmap=colours)
-        axes[key].plot(*sites, "wo", markeredgecolor="k")
-        axes[key].set(title=title, aspect="equal", xlim=(0, 1), ylim=(0, 1))
-        figure.colorbar(image)
-    plot_parameters(kf.parameter_history, parameters, axes=[axes["d"], axes["e"]])
+    panels = [
+        ("Estimated temperature", kf.x, "inferno"),
+        ("Its standard deviation", kf.std(), "viridis"),
+        ("Its actual error", abs(kf.x - truth), "viridis"),
+    ]
+    for ax, (title, values, colours) in zip(top.subplots(1, 3), panels, strict=True):
+        top.colorbar(ax.tripcolor(triangles, values, shading="gouraud", cmap=colours), ax=ax)
+        ax.plot(*sites, "wo", markeredgecolor="k")
+        ax.set(title=title, aspect="equal", xlim=(0, 1), ylim=(0, 1))
+    plot_parameters(kf.parameter_history, parameters, axes=bottom.subplots(1, 2))
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

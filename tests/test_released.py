@@ -31,6 +31,8 @@ class OldNumPyUnpickler(pickle.Unpickler):
     def find_class(self, module, name):
         if module.startswith("numpy.random"):
             pytest.skip("NumPy 1 cannot read NumPy 2's random generators")
+        if module.startswith("pandas"):
+            pytest.skip("The pandas that runs on NumPy 1 cannot read the frames of pandas 3")
         return super().find_class(module.replace("numpy._core", "numpy.core"), name)
 
 

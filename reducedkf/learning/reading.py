@@ -115,7 +115,7 @@ def _with_column_names(grid: Grid, history: object) -> Grid:
     if not _is_frame(history) or find_spec("xarray") is None:  # labelled maps are DataArrays
         return grid
     names = np.array(without_dates(history)[0])
-    if names.ndim > 1 or np.array_equal(names, np.arange(len(names))):
+    if names.ndim > 1 or names.tolist() == list(range(len(names))):
         return grid
     coordinate = Coordinate(
         ("station",), names if names.dtype.kind in "iu" else names.astype(str), {}

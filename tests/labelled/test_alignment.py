@@ -146,10 +146,13 @@ def test_labels_that_change_their_order_under_a_plain_h_warn(kind):
 
 
 def test_labels_may_change_their_order_along_with_h():
-    kf = build(R=1.0)
+    kf, plain = build(R=1.0), build(R=1.0)
+    kf.H = kf.H.copy()  # before pandas 3, NAMED_H is a view of it
     for k, names in enumerate([NAMES, TURNED, NAMES]):
         kf.H[:] = NAMED_H.loc[names].to_numpy()
         kf.update(FRAME.iloc[k][names])
+        plain.update(ZS[k])
+    assert_allclose(kf.x, plain.x)
 
 
 def test_a_sequential_update_goes_by_label():
