@@ -98,7 +98,8 @@ def draw(plate, kf, truth, parameters, sites, path):
     from matplotlib.tri import Triangulation
 
     figure = plt.figure(figsize=(11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[3, 4])
+    rows = figure.add_gridspec(2, height_ratios=[3, 4])
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     triangles = Triangulation(plate.mesh.p[0], plate.mesh.p[1], plate.mesh.t.T)
     panels = [
         ("Estimated temperature", kf.x, "inferno"),

@@ -96,7 +96,7 @@ def test_a_step_may_skip_its_update_or_make_two():
     assert first.log_likelihood == pytest.approx(second.log_likelihood)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_three_parameters_do_not_stall_where_one_vanishes(seed):
     def build(q, r, decay):
         kf = scalar(q, r)
