@@ -17,7 +17,7 @@ from reducedkf.assimilation.plausibility import check_plausibility
 from reducedkf.assimilation.run import run_steps
 from reducedkf.assimilation.source import Source
 from reducedkf.assimilation.timeline import timeline_of, times_of_run
-from reducedkf.labelled.containers import is_data_array, is_dataset, is_pandas, loaded
+from reducedkf.labelled.containers import is_data_array, is_pandas, is_xarray, loaded
 from reducedkf.labelled.long_tables import is_table
 from reducedkf.labelled.positions import as_table
 from reducedkf.linalg.checks import positive_number, whole_number
@@ -162,12 +162,12 @@ def _read(readings: Any, source: Source, snap: bool | float, is_dated: bool) -> 
             f"readings must be a table or fields, got {readings!r}. Read a file first, as with "
             "pandas.read_csv or xarray.open_dataset."
         )
-    if isinstance(readings, list | tuple) and readings and all(map(_is_xarray, readings)):
+    if isinstance(readings, list | tuple) and readings and all(map(is_xarray, readings)):
         import xarray
 
         readings = xarray.concat(readings, source.clock.name if source.clock else "time")
     near_year = source.clock.year if source.clock else 2000
-    if _is_xarray(readings):
+    if is_xarray(readings):
         try:
             return read_fields(readings, source.grid, near_year)
         except ValueError as mismatch:  # they may be stations, or lie on another grid
@@ -194,10 +194,6 @@ def _read_by_coordinates(
         ) from None
     intake.reasons[intake.reasons == Reason.EMPTY] = Reason.GAP
     return intake
-
-
-def _is_xarray(value: object) -> bool:
-    return is_data_array(value) or is_dataset(value)
 
 
 def _require_usable(intake: Intake) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 # The median of the absolute value of a standard normal number.
-_NORMAL_MEDIAN = 0.6745
+NORMAL_MEDIAN = 0.6745
 
 
 def outliers(y: np.ndarray, variances: np.ndarray, gate: float) -> np.ndarray:
@@ -20,4 +20,4 @@ def outliers(y: np.ndarray, variances: np.ndarray, gate: float) -> np.ndarray:
 
 def typical_deviation(sizes: np.ndarray) -> float:
     """The standard deviation of normal numbers with these absolute values, wild ones aside."""
-    return float(np.median(sizes)) / _NORMAL_MEDIAN
+    return float(np.median(sizes)) / NORMAL_MEDIAN

@@ -12,13 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reducedkf.core.analysis import RidgeInnovation, Sensors
+from reducedkf.core.gate import NORMAL_MEDIAN
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.linalg.factor import squared_norm
 from reducedkf.pickles import Versioned
 from reducedkf.subspace.subspace import Subspace
 
-# The median of |N(0, 1)|.
-_MEDIAN_DEVIATION = 0.6745
 # Directions with this little of the strongest one's variance are rounding.
 _NEGLIGIBLE = 1e-10
 # With fewer degrees of freedom, any residual fits a line or rests on one sensor.
@@ -102,7 +101,7 @@ class Examination:
         """The size of most `deviations`, whatever a few wild ones are; at least 1."""
         if len(self.y) == 1:
             return 1.0
-        return max(1.0, _lower_median(self.deviations) / _MEDIAN_DEVIATION)
+        return max(1.0, _lower_median(self.deviations) / NORMAL_MEDIAN)
 
     def over_median_residual(self) -> np.ndarray:
         """Each residual over the median one, in units of the noise, so that P plays no part."""

@@ -37,6 +37,11 @@ def is_dataset(value: object) -> TypeGuard["Dataset"]:
     return hasattr(type(value), "data_vars")
 
 
+def is_xarray(value: object) -> TypeGuard["DataArray | Dataset"]:
+    """Whether `value` is an xarray DataArray or Dataset."""
+    return is_data_array(value) or is_dataset(value)
+
+
 def is_lazy(value: object) -> bool:
     """Whether `value` is a Dask array."""
     return hasattr(value, "__dask_graph__") and hasattr(value, "chunksize")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from reducedkf.labelled.containers import is_data_array, is_dataset
+from reducedkf.labelled.containers import is_data_array, is_dataset, is_xarray
 from reducedkf.labelled.fill_values import is_declared_fill
 from reducedkf.labelled.history import with_positions_as_coordinates
 from reducedkf.labelled.labels import Coordinate, Labels
@@ -139,7 +139,7 @@ class Grid(Shared, Versioned):
         """
         if is_dataset(fields):
             fields = with_positions_as_coordinates(fields)
-        if isinstance(fields, list | tuple) and any(map(_has_labels, fields)):
+        if isinstance(fields, list | tuple) and any(map(is_xarray, fields)):
             return np.array([self.to_state(field) for field in fields])
         if isinstance(fields, Mapping):
             return self._by_variable(fields)
@@ -266,10 +266,6 @@ def grid_behind(H: object) -> Grid | None:
     grid = Grid.__new__(Grid)
     grid.__setstate__(state)
     return grid
-
-
-def _has_labels(field: object) -> bool:
-    return is_data_array(field) or is_dataset(field)
 
 
 def _decoded(layout: Layout, fields: object) -> np.ndarray:

@@ -137,11 +137,16 @@ def _loosely(label: str) -> str:
     return str(int(label)) if label.isdecimal() else label.casefold()
 
 
+def default_axis_names(count: int) -> Sequence[str]:
+    """What the columns of points are called when they come with no names."""
+    return ("x", "y", "z")[:count] if count <= 3 else [f"axis_{k}" for k in range(count)]
+
+
 def _names_for_points(table: LongTable, points: np.ndarray) -> Sequence[str]:
     """Latitude or x comes first, unless the table's positions fit the other way round."""
     count = points.shape[1]
     if count != 2:
-        return ("x", "y", "z")[:count] if count <= 3 else [f"axis_{k}" for k in range(count)]
+        return default_axis_names(count)
     on_globe = {"latitude", "longitude"} <= set(map(role_by_name, table.columns))
     names = ("lat", "lon") if on_globe else ("x", "y")
     if on_globe and np.abs(points[:, 0]).max() > 90:

@@ -10,7 +10,7 @@ from reducedkf.labelled.conventions import role_by_name
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.long_tables import LongTable
 from reducedkf.labelled.positions import as_table, table_columns
-from reducedkf.labelled.sites import layout_at, named_layout
+from reducedkf.labelled.sites import default_axis_names, layout_at, named_layout
 from reducedkf.linalg.geometry import locations
 
 _NAMES_A_SITE = re.compile(r"station|site|sensor|node|cell|point|name|index|(^|_)id$", re.I)
@@ -25,10 +25,7 @@ class Points(NamedTuple):
     @property
     def titles(self) -> Sequence[str]:
         """The columns' names, or else x, y and z."""
-        count = self.values.shape[1]
-        return self.names or (
-            ("x", "y", "z")[:count] if count <= 3 else [f"axis_{k}" for k in range(count)]
-        )
+        return self.names or default_axis_names(self.values.shape[1])
 
 
 def read_points(points: object, grid: Grid, sites: Sequence[object] | None) -> Points:

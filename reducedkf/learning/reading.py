@@ -10,10 +10,10 @@ from reducedkf.assimilation.noise import variable_numbers
 from reducedkf.assimilation.source import GridMapping
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.containers import (
-    is_data_array,
     is_dataset,
     is_pandas_frame,
     is_polars_frame,
+    is_xarray,
 )
 from reducedkf.labelled.conventions import role_by_name
 from reducedkf.labelled.frames import without_dates
@@ -72,7 +72,7 @@ def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record
 
 def read_grid_mapping(history: object) -> GridMapping | None:
     """The projection that CF's attribute `grid_mapping` points to, if it came with the history."""
-    if not (is_data_array(history) or is_dataset(history)):
+    if not is_xarray(history):
         return None
     arrays = list(history.data_vars.values()) if is_dataset(history) else [history]
     beside = history.variables if is_dataset(history) else history.coords
@@ -89,7 +89,7 @@ def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     if _is_frame(history):
         return without_dates(history)[0]
     layout = grid._layouts[0]
-    is_list = (is_data_array(history) or is_dataset(history)) and len(layout.dims) == 1
+    is_list = is_xarray(history) and len(layout.dims) == 1
     found = layout.coords.get(layout.dims[0]) if is_list else None
     return None if found is None else found.values.tolist()
 
