@@ -3,10 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard reducedkf/compiled/*.pyx reducedkf/compiled/*.pxi)
 
-.PHONY: demo test test-numpy test-slow lint bench clean
+.PHONY: demo docs test test-numpy test-slow lint bench clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/sea_temperature.py
+
+# The site goes to build/docs. It starts afresh, since Sphinx warns only of pages that it rebuilds.
+docs: $(VENV)/.docs
+	rm -rf build/docs docs/reference/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/docs/.doctrees docs build/docs
+	@echo "Open build/docs/index.html"
 
 # The tests' matrices are small: two processes beat two BLAS threads.
 test: $(VENV)/.test

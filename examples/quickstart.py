@@ -15,8 +15,11 @@ subspace = Subspace.from_snapshots(past, rank=16)
 
 # Online: filterpy's predict and update, inside that subspace.
 sensors = np.eye(240)[::10]
-kf = ReducedEKF(dim_x=240, dim_z=24, subspace=subspace, model=model, observation=sensors)
-kf.x, kf.P, kf.Q, kf.R = subspace.mean, subspace.covariance, 0.03, 1.0
+kf = ReducedEKF(
+    240, 24, subspace=subspace, projection="covariance", model=model, observation=sensors
+)
+kf.x, kf.P = subspace.mean, subspace.covariance
+kf.Q, kf.R = 1e-4 * subspace.covariance, 1.0  # Q is small, since this model made the truth too
 
 errors = []
 for state in truth:

@@ -85,12 +85,10 @@ def compare(model, history, truth, placed, layouts):
 
 
 def draw(estimate, truth, sites, path):
-    """Maps of the last month, and the whole run at one place with its error bars."""
+    """Maps of the last month that has readings."""
     last = len(truth) - 1
     mean, std, true = estimate.mean[last], estimate.std[last], truth[last]
-    figure, axes = plt.subplots(
-        5, figsize=(11, 8.5), height_ratios=[1, 1, 1, 1, 2], layout="constrained"
-    )
+    figure, axes = plt.subplots(4, figsize=(11, 4.8), sharex=True, layout="constrained")
     stations = np.column_stack([sites["longitude"], sites["latitude"]])
     maps = [
         (f"Truth, {true.time.dt.strftime('%B %Y').item()}", true, None, "RdYlBu_r", 293, 304),
@@ -98,23 +96,10 @@ def draw(estimate, truth, sites, path):
         ("Its error", mean - true, None, "RdBu_r", -1, 1),
         ("Its error bar: half the 95% interval", 1.96 * std, None, "viridis", 0, 1),
     ]
-    for ax, (title, field, dots, colours, low, high) in zip(axes, maps, strict=False):
+    for ax, (title, field, dots, colours, low, high) in zip(axes, maps, strict=True):
         plot_field(field, dots, ax=ax, label="K", cmap=colours, vmin=low, vmax=high)
         ax.set(title=title, xlabel="", ylabel="°N", aspect="auto")
-
-    place = {"latitude": 0, "longitude": 250}
-    true, mean, std = (
-        each.sel(place, method="nearest") for each in (truth, estimate.mean, estimate.std)
-    )
-    ax = axes[-1]
-    ax.fill_between(
-        mean.time, mean - 1.96 * std, mean + 1.96 * std, alpha=0.3, label="95% interval"
-    )
-    ax.plot(mean.time, mean, label="estimate, then forecast")
-    ax.plot(true.time, true, "k.", label="truth")
-    ax.set(title="On the equator at 110°W", ylabel="K")
-    ax.legend(loc="lower left")
-    figure.supxlabel(f"The maps run east from Greenwich. {CREDIT}", fontsize="small")
+    figure.supxlabel(f"Degrees east of Greenwich. {CREDIT}", fontsize="small")
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

@@ -1,29 +1,62 @@
-"""Every snippet in the docs runs, every link leads somewhere, and the examples work."""
+"""The manual's snippets run and print what it shows, its links hold, and the examples work."""
 
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
+import pages
 import pytest
+from notebooks import notebook
 
 import reducedkf
 import reducedkf.models
 import reducedkf.plotting
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*/*.md"))]
+each_page = pytest.mark.parametrize(
+    "page", PAGES, ids=lambda page: f"{page.parent.name}/{page.stem}"
+)
+NUMBER = re.compile(r"\d+\.?\d*(?:e-\d+)?")
+
+
+def words_and_numbers(text):
+    return NUMBER.sub("#", text).split(), [float(each) for each in NUMBER.findall(text)]
 
 
 @each_page
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
-    for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        padding = "\n" * text.count("\n", 0, block.start(1))  # so that errors give the page's line
-        exec(compile(padding + block[1], str(page), "exec"), namespace)
+    count = 0
+    for snippet, printed in pages.run(page):
+        count += 1
+        assert snippet.picture is None or page not in pages.TUTORIALS or plt.get_fignums()
+        plt.close("all")
+        if snippet.printed is None:
+            assert not (printed and page in pages.TUTORIALS), "a tutorial shows all that it prints"
+            continue
+        words, numbers = words_and_numbers(printed)
+        shown_words, shown_numbers = words_and_numbers(snippet.printed)
+        assert words == shown_words
+        # Chaos gives each processor its own run of the first tutorial, as the page says.
+        slack = {"rel": 0.5, "abs": 1e-3} if page.stem == "first-filter" else {"rel": 0.03}
+        assert numbers == pytest.approx(shown_numbers, **slack)
+    assert count == page.read_text(encoding="utf-8").count("```python")
+
+
+@pytest.mark.parametrize("page", pages.TUTORIALS, ids=lambda page: page.stem)
+def test_a_notebook_holds_its_tutorial(page):
+    result, text = notebook(page), page.read_text(encoding="utf-8")
+    nbformat.validate(result)
+    code = [cell.source for cell in result.cells if cell.cell_type == "code"]
+    assert code == re.findall(r"```python\n(.*?)\n```", text, re.DOTALL)
+    prose = "\n".join(cell.source for cell in result.cells if cell.cell_type == "markdown")
+    assert re.findall(r"^#+ .*", prose, re.MULTILINE) == re.findall(r"^#+ .*", text, re.MULTILINE)
+    assert "](" not in prose and "```" not in prose
 
 
 @each_page
@@ -37,10 +70,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("module", [reducedkf, reducedkf.models, reducedkf.plotting])
-def test_the_reference_has_every_public_name(module):
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if f"({path})" not in readme] == []
+
+
+def test_the_reference_lists_the_public_names():
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+    public = reducedkf.__all__ + reducedkf.models.__all__ + reducedkf.plotting.__all__
+    assert sorted(re.findall(r"^   (\w+)$", reference, re.MULTILINE)) == sorted(public)
 
 
 def test_quickstart():
