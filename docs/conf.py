@@ -35,6 +35,8 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"reducedkf {release}"
+html_static_path = ["_tools/static"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
 copybutton_prompt_text = r">>> |\.\.\. "
