@@ -7,7 +7,7 @@ import secrets
 import shutil
 import tokenize
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -64,6 +64,17 @@ def read_archive(path: Any, kind: str, version: int) -> dict[str, np.ndarray]:
             return _read(file, kind, version)
         except _DAMAGE as error:
             raise refusal(path, kind, error) from error
+
+
+@contextlib.contextmanager
+def refusing(path: Any, kind: str) -> Iterator[None]:
+    """Blame the file if the block cannot make sense of its arrays."""
+    try:
+        yield
+    except KeyError as error:
+        raise refusal(path, kind, f"it lacks {error}") from error
+    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
+        raise refusal(path, kind, error) from error
 
 
 def refusal(path: Any, kind: str, reason: Any) -> ValueError:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from reducedkf import Subspace
-from reducedkf.assimilation.source import LearnedSource
+from reducedkf.assimilation.learned_source import LearnedSource
 from reducedkf.labelled.clock import Clock
 
 DATES = pd.date_range("2000-01-01", periods=424, freq="MS")

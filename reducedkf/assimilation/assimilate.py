@@ -9,8 +9,8 @@ import numpy as np
 
 from reducedkf.assimilation.estimate import Estimate, Outcome
 from reducedkf.assimilation.filter_source import FilterSource
-from reducedkf.assimilation.from_fields import read_fields
-from reducedkf.assimilation.from_table import read_table
+from reducedkf.assimilation.from_fields import intake_from_fields
+from reducedkf.assimilation.from_table import intake_from_table
 from reducedkf.assimilation.intake import Intake, Reason
 from reducedkf.assimilation.noise import given_noise, with_noise
 from reducedkf.assimilation.plausibility import check_plausibility
@@ -30,14 +30,14 @@ _TOO_MANY_OUTLIERS = 0.2
 _LONG_RUN = 200  # steps
 
 
-class Learned(Protocol):
+class FieldModelLike(Protocol):
     """A `FieldModel`, which lies in a layer above this one."""
 
     def _source(self) -> Source: ...
 
 
 def assimilate(
-    source: Learned | FilterLike,
+    source: FieldModelLike | FilterLike,
     readings: TableLike | FieldsLike,
     *,
     noise: float | Mapping[str, float] | None = None,
@@ -96,7 +96,7 @@ def assimilate(
     ahead = whole_number(ahead, "ahead", 0)
     gate = None if gate is None else positive_number(gate, "gate")
     model = _source_of(source)
-    if smooth and isinstance(model, FilterSource):
+    if smooth:
         model.require_smoother()
     given = given_noise(noise, model.grid)
     given = np.where(np.isnan(given), given_noise(model.noise, model.grid), given)
@@ -106,8 +106,7 @@ def assimilate(
     timeline = timeline_of(intake, model, start, step, ahead)
     row_steps = timeline.steps + timeline.shift
     first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
-    if isinstance(model, FilterSource):
-        model.centre_near(intake.cells[intake.usable], intake.values[intake.usable])
+    model.centre_near(intake.cells[intake.usable], intake.values[intake.usable])
     check_plausibility(intake, row_steps, model, is_gated=gate is not None)
     _require_usable(intake)
 
@@ -169,15 +168,15 @@ def _read(readings: Any, source: Source, snap: bool | float, is_dated: bool) -> 
     near_year = source.clock.year if source.clock else 2000
     if is_xarray(readings):
         try:
-            return read_fields(readings, source.grid, near_year)
+            return intake_from_fields(readings, source.grid, near_year)
         except ValueError as mismatch:  # they may be stations, or lie on another grid
             return _read_by_coordinates(readings, source, snap, is_dated, mismatch)
     if is_pandas(readings) and readings.ndim == 1:
         readings = readings.to_frame(readings.name or "value")
     table = as_table(loaded(readings) if hasattr(readings, "collect_schema") else readings)
     if is_table(table):
-        return read_table(table, source, snap, is_dated)
-    return read_fields(readings, source.grid, near_year)
+        return intake_from_table(table, source, snap, is_dated)
+    return intake_from_fields(readings, source.grid, near_year)
 
 
 def _read_by_coordinates(
@@ -187,7 +186,7 @@ def _read_by_coordinates(
     if is_data_array(readings):
         readings = readings.to_dataset(name=readings.name or "value")
     try:
-        intake = read_table(readings.to_dataframe(), source, snap, is_dated)
+        intake = intake_from_table(readings.to_dataframe(), source, snap, is_dated)
     except ValueError as error:
         raise ValueError(
             f"readings fit neither as fields nor as a table. {mismatch} {error}"

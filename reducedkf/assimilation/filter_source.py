@@ -50,7 +50,6 @@ class FilterSource:
         self._taper = with_a_sensor_at_each_point(taper) if isinstance(taper, GaspariCohn) else None
 
     def require_smoother(self) -> None:
-        """Refuse a filter that cannot smooth a whole run."""
         if self._taper is not None:
             raise ValueError(
                 "smooth=True needs a filter with one analysis for the whole field, got one with a "

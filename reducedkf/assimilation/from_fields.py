@@ -16,7 +16,7 @@ from reducedkf.labelled.masks import undecoded_fill_values, with_gaps
 from reducedkf.labelled.row_times import coordinate_times
 
 
-def read_fields(fields: Any, grid: Grid, near_year: int) -> Intake:
+def intake_from_fields(fields: Any, grid: Grid, near_year: int) -> Intake:
     """The readings in one field or several, of some or all of the grid's variables."""
     arrays = _by_layout(fields, grid)
     found, counts, units = [], set(), {}

@@ -11,6 +11,7 @@ from reducedkf.assimilation.source import Source
 from reducedkf.labelled.containers import is_pandas, is_polars_frame
 from reducedkf.labelled.dates import Moments, is_known
 from reducedkf.labelled.layout import Layout, Variable
+from reducedkf.labelled.long_table_times import find_times, require_readable
 from reducedkf.labelled.long_tables import LongTable, is_table, tidied
 from reducedkf.labelled.positions import as_table
 from reducedkf.labelled.sites import (
@@ -20,16 +21,15 @@ from reducedkf.labelled.sites import (
     position_columns,
     station_coordinate,
 )
-from reducedkf.labelled.table_times import require_readable, row_times
 from reducedkf.warn import warn
 
 _SWAPPED = "The two coordinates seem to be swapped: the readings fit the grid the other way round."
 
 
-def read_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -> Intake:
+def intake_from_table(frame: Any, source: Source, snap: bool | float, is_dated: bool) -> Intake:
     """The readings in a table. Unless it `is_dated` by other means, it needs a column of times."""
     table, variables = LongTable(frame), source.grid._variables
-    times, time_columns = row_times(table, source.clock)
+    times, time_columns = find_times(table, source.clock)
     if times is None and not is_dated:
         fix = "Name it 'time'. For the readings of a single step, give its time as start=."
         raise table.lacking("a column of times", fix)
@@ -69,7 +69,7 @@ def cells_read(readings: Any, source: Source) -> np.ndarray:
     table = as_table(readings)
     if is_table(table):
         with contextlib.suppress(ValueError):  # as for a list of positions
-            intake = read_table(table, source, snap=True, is_dated=False)
+            intake = intake_from_table(table, source, snap=True, is_dated=False)
             return np.unique(intake.cells[intake.usable])
     return np.arange(0)
 
@@ -131,7 +131,7 @@ def _value_cells(
 
 
 def _spellings(variable: Variable) -> list[str]:
-    attributes = variable.layout.labels.attrs if variable.layout.labels else {}
+    attributes = variable.layout.attrs
     names = [variable.name, attributes.get("standard_name"), attributes.get("long_name")]
     return [tidied(name) for name in names if name]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.assimilation.readings import Readings
+from reducedkf.assimilation.readings import PlacedReadings
 from reducedkf.labelled.dates import Moments
 
 
@@ -69,14 +69,14 @@ class Intake:
         """The places of the readings that have been left out."""
         return np.flatnonzero(np.isin(self.reasons, list(WORDING)))
 
-    def in_order(self, row_steps: np.ndarray) -> tuple[np.ndarray, Readings]:
+    def in_order(self, row_steps: np.ndarray) -> tuple[np.ndarray, PlacedReadings]:
         """The usable readings by step, and their places here, given the step of each row."""
         usable = self.usable
         steps = row_steps[self.rows[usable]].astype(int)
         order = np.argsort(steps, kind="stable")
         places = usable[order]
         columns = self.cells[places], self.values[places], self.noise[places]
-        return places, Readings(steps[order], *columns)
+        return places, PlacedReadings(steps[order], *columns)
 
     def leave_out(self, chosen: np.ndarray, reason: Reason) -> None:
         """Give a reason to those of the `chosen` readings that have none yet."""

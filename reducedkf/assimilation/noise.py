@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reducedkf.assimilation.innovation import CellInnovation
 from reducedkf.assimilation.plausibility import climate_of
-from reducedkf.assimilation.readings import Readings
+from reducedkf.assimilation.readings import PlacedReadings
 from reducedkf.assimilation.run import filter_steps
 from reducedkf.assimilation.source import Noise, Source
-from reducedkf.assimilation.surprise import Surprise
 from reducedkf.labelled.grid import Grid
 from reducedkf.linalg.checks import is_number
 from reducedkf.warn import warn
@@ -53,16 +53,16 @@ def given_noise(noise: Noise | None, grid: Grid) -> np.ndarray:
 
 
 def with_noise(
-    readings: Readings, levels: np.ndarray, source: Source, gate: float | None
-) -> tuple[Readings, np.ndarray]:
+    readings: PlacedReadings, levels: np.ndarray, source: Source, gate: float | None
+) -> tuple[PlacedReadings, np.ndarray]:
     """The readings, with their variable's noise for those that have none; and those `levels`.
 
     A level that is needed and NaN is estimated.
     """
-    kinds = variable_numbers(source.grid)
+    kinds = source.grid._variable_numbers()
     sizes = _field_sizes(readings, kinds[readings.cells], len(levels), source)
 
-    def at(levels: np.ndarray) -> Readings:
+    def at(levels: np.ndarray) -> PlacedReadings:
         own = kinds[readings.cells]
         noise = np.where(np.isnan(readings.noise), levels[own], readings.noise)
         return readings._replace(noise=np.maximum(noise, _LEAST * sizes[own]))
@@ -85,15 +85,9 @@ def with_noise(
     return at(levels), levels
 
 
-def variable_numbers(grid: Grid) -> np.ndarray:
-    """The number of each entry's variable."""
-    numbers = np.empty(grid.dim, dtype=int)
-    for k, variable in enumerate(grid._variables):
-        numbers[variable.entries] = k
-    return numbers
-
-
-def _field_sizes(readings: Readings, kinds: np.ndarray, count: int, source: Source) -> np.ndarray:
+def _field_sizes(
+    readings: PlacedReadings, kinds: np.ndarray, count: int, source: Source
+) -> np.ndarray:
     """How much each variable varies where it is read; 1 if it is not."""
     sizes = np.ones(count)
     for kind in np.unique(kinds).tolist():
@@ -103,7 +97,11 @@ def _field_sizes(readings: Readings, kinds: np.ndarray, count: int, source: Sour
 
 
 def _trial(
-    source: Source, readings: Readings, unknown: np.ndarray, kinds: np.ndarray, gate: float | None
+    source: Source,
+    readings: PlacedReadings,
+    unknown: np.ndarray,
+    kinds: np.ndarray,
+    gate: float | None,
 ) -> list[_Evidence]:
     """Filter the first of the readings whose noise is `unknown`, and keep their residuals."""
     windows = {
@@ -154,10 +152,10 @@ def _likeliest(evidence: list[_Evidence], guess: np.ndarray) -> np.ndarray:
         value, slopes = np.sum((logarithms / doubts) ** 2), 2 * logarithms / doubts**2
         for residuals, root, outside, counts, kinds in evidence:
             noise = variances[kinds] / counts
-            surprise = Surprise(residuals, factor**0.5 * root, factor * outside + noise)
-            by_noise = noise * (surprise.precisions - surprise.weighted**2)
-            value += surprise.deviance() - np.log(guess[kinds] ** 2).sum()
-            slopes[0] += len(residuals) - residuals.dot(surprise.weighted) - by_noise.sum()
+            innovation = CellInnovation(residuals, factor**0.5 * root, factor * outside + noise)
+            by_noise = noise * (innovation.precisions - innovation.weighted**2)
+            value += innovation.deviance() - np.log(guess[kinds] ** 2).sum()
+            slopes[0] += len(residuals) - residuals.dot(innovation.weighted) - by_noise.sum()
             slopes[1:] += np.bincount(kinds, by_noise, len(guess))
         return value / total**0.5, slopes / total**0.5
 

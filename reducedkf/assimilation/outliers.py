@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.assimilation.readings import CellReadings, Readings
-from reducedkf.assimilation.surprise import Surprise
+from reducedkf.assimilation.innovation import CellInnovation
+from reducedkf.assimilation.readings import CellReadings, PlacedReadings
 from reducedkf.core.gate import typical_deviation
 
 # Readings this close to the worst are set aside with it. The others may only be its neighbours.
@@ -20,11 +20,14 @@ class Screened(NamedTuple):
 
     kept: np.ndarray
     used: CellReadings
-    surprise: Surprise
+    innovation: CellInnovation
 
 
 def screen(
-    readings: Readings, compare: Callable[[CellReadings], Surprise], gate: float, factor: float
+    readings: PlacedReadings,
+    compare: Callable[[CellReadings], CellInnovation],
+    gate: float,
+    factor: float,
 ) -> Screened | None:
     """One step's readings without their outliers, or None if none are left.
 
@@ -39,7 +42,7 @@ def screen(
     screened = _keeping(np.arange(count), readings, compare)
     while screened is not None:
         kept = screened.kept
-        deviations[kept] = _deviations(readings.take(kept), screened.used, screened.surprise)
+        deviations[kept] = _deviations(readings.take(kept), screened.used, screened.innovation)
         if deviations[kept].max() <= limit or 2 * len(kept) <= count:
             break
         # Of two readings that contradict each other, the one further from the forecast is wrong.
@@ -55,7 +58,7 @@ def screen(
 
 
 def _keeping(
-    kept: np.ndarray, readings: Readings, compare: Callable[[CellReadings], Surprise]
+    kept: np.ndarray, readings: PlacedReadings, compare: Callable[[CellReadings], CellInnovation]
 ) -> Screened | None:
     if not len(kept):
         return None
@@ -65,15 +68,17 @@ def _keeping(
 
 def _from_forecast(screened: Screened) -> np.ndarray:
     """How many standard deviations each reading's cell lies from the forecast alone."""
-    surprise = screened.surprise
-    return (surprise.residuals / np.sqrt(surprise.expected_squares))[screened.used.places]
+    innovation = screened.innovation
+    return (innovation.residuals / np.sqrt(innovation.expected_squares))[screened.used.places]
 
 
-def _deviations(readings: Readings, used: CellReadings, surprise: Surprise) -> np.ndarray:
+def _deviations(
+    readings: PlacedReadings, used: CellReadings, innovation: CellInnovation
+) -> np.ndarray:
     """How many standard deviations each reading lies from what the other cells suggest."""
-    suggested = used.values - surprise.weighted / surprise.precisions
-    doubt = np.maximum(1 / surprise.precisions - used.variances, 0.0)
+    suggested = used.values - innovation.weighted / innovation.precisions
+    doubt = np.maximum(1 / innovation.precisions - used.variances, 0.0)
     # A cell's own part, such as a front's, has long tails, so its variance counts twice.
-    doubt += surprise.variances - used.variances
+    doubt += innovation.variances - used.variances
     spread = np.sqrt(doubt[used.places] + readings.noise**2)
     return np.abs(readings.values - suggested[used.places]) / spread

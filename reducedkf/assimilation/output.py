@@ -29,10 +29,9 @@ def as_fields(states: np.ndarray, grid: Grid, name: str, times: Any, is_spread: 
     if states.ndim == 1:
         return fields.assign_coords({name: times})
     leading = str(arrays[0].dims[0])
-    name = leading if name in fields.coords or name in fields.dims else name
-    return (fields if name == leading else fields.rename({leading: name})).assign_coords(
-        {name: times}
-    )
+    if name in fields.coords or name in fields.dims:
+        return fields.assign_coords({leading: times})
+    return fields.rename({leading: name}).assign_coords({name: times})
 
 
 def as_dataset(mean: Any, std: Any, source: Source | FinishedRun, name: str, times: Any) -> Dataset:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reducedkf.assimilation.intake import Intake, Reason
-from reducedkf.assimilation.readings import Readings
+from reducedkf.assimilation.readings import PlacedReadings
 from reducedkf.assimilation.source import Source
 from reducedkf.labelled.fill_values import is_usual_fill
 from reducedkf.labelled.layout import Variable
@@ -63,7 +63,7 @@ def check_plausibility(
             intake.leave_out(places[real][is_lost], Reason.OUTLIER)
 
 
-def climate_of(readings: Readings, source: Source) -> tuple[np.ndarray, np.ndarray]:
+def climate_of(readings: PlacedReadings, source: Source) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the standard deviation that one variable's readings have before any is taken."""
     usual, variances = np.empty((2, len(readings.steps)))
     steps, starts = np.unique(readings.steps, return_index=True)
@@ -103,21 +103,18 @@ def _require_same_units(
     remaining, cause = min(fixes, default=(np.inf, ""))
     is_explained = remaining < found / 3 and (remaining < 2 or found > _FAR_FOR_A_FACTOR)
     if is_explained or found > _ABSURD:
-        units = _units_of(variable)
+        units = variable.layout.attrs.get("units")
+        advice = "Convert them, or check the column."
+        advice = f"They seem to be {cause}." if is_explained else advice
         raise ValueError(
             f"The readings{_of(variable)} must be in the history's units"
             f"{f' ({units})' if units else ''}, got values around {np.median(values):.4g} where it "
-            f"has {np.median(usual):.4g}, give or take {np.median(spread):.2g}. "
-            + (
-                f"They seem to be {cause}."
-                if is_explained
-                else "Convert them, or check the column."
-            )
+            f"has {np.median(usual):.4g}, give or take {np.median(spread):.2g}. {advice}"
         )
 
 
 def _require_same_name_of_units(variable: Variable, declared: str | None) -> None:
-    own = _units_of(variable)
+    own = variable.layout.attrs.get("units")
     first, second = _size_of(own), _size_of(declared)
     if first and second and first[0] == second[0] and first != second:
         raise ValueError(
@@ -134,10 +131,6 @@ def _size_of(units: str | None) -> tuple[int, int] | None:
             if plain in names.split():
                 return kind, size
     return None
-
-
-def _units_of(variable: Variable) -> str | None:
-    return variable.layout.labels.attrs.get("units") if variable.layout.labels else None
 
 
 def _of(variable: Variable) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Readings(NamedTuple):
+class PlacedReadings(NamedTuple):
     """Arrays with an entry for each reading, in the order of the steps."""
 
     steps: np.ndarray
@@ -17,16 +17,16 @@ class Readings(NamedTuple):
     @classmethod
     def of_states(
         cls, states: np.ndarray, steps: np.ndarray, noise: float | np.ndarray
-    ) -> "Readings":
+    ) -> "PlacedReadings":
         """The finite entries of (n, d) states. `noise` is one number, or one for each cell."""
         rows, cells = np.nonzero(np.isfinite(states))
         noises = np.broadcast_to(noise, states.shape[1])[cells].astype(float)
         readings = cls(np.asarray(steps)[rows], cells, states[rows, cells].astype(float), noises)
         return readings.take(np.argsort(readings.steps, kind="stable"))
 
-    def take(self, chosen: np.ndarray | slice) -> "Readings":
+    def take(self, chosen: np.ndarray | slice) -> "PlacedReadings":
         """Some of the readings."""
-        return Readings(*(column[chosen] for column in self))
+        return PlacedReadings(*(column[chosen] for column in self))
 
     def by_step(self, first: int, count: int) -> Iterator[slice]:
         """The readings of each of `count` steps."""

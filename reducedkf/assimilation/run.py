@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from reducedkf.assimilation.innovation import CellInnovation, RunningFactor
 from reducedkf.assimilation.outliers import screen
-from reducedkf.assimilation.readings import CellReadings, Readings
+from reducedkf.assimilation.readings import CellReadings, PlacedReadings
 from reducedkf.assimilation.source import Cells, Source, State
-from reducedkf.assimilation.surprise import RunningFactor, Surprise
 from reducedkf.linalg.limit import require_memory
 from reducedkf.progress import progress_bar
 
@@ -54,10 +54,8 @@ class Run:
         used = self.steps[last].used if last >= 0 else None
         if used is None:
             return mean
-        residuals = used.values - self.source.values(
-            self.steps[last].x, self.first + last, used.cells
-        )
-        own = self._on_cells(self._shares(used) * residuals, used, cells)
+        fitted = self.source.values(self.steps[last].x, self.first + last, used.cells)
+        own = self._on_cells(self._shares(used) * (used.values - fitted), used, cells)
         return mean + self.source.outside_memory ** (k - last) * own
 
     def std(self, k: int, cells: Cells = _ALL) -> np.ndarray:
@@ -108,7 +106,7 @@ class Run:
 
 def run_steps(
     source: Source,
-    readings: Readings,
+    readings: PlacedReadings,
     first: int,
     count: int,
     smooth: bool = False,
@@ -127,35 +125,33 @@ def run_steps(
         fix = "Smooth a shorter period at a time."
         require_memory((whole, *kf.P.shape), "The smoother's input", fix, peak=whole * kf.P.size)
     filtered = filter_steps(source, kf, readings, first, count, gate)
-    steps = [
-        step._replace(P=step.P if k < whole else source.trimmed(step.P), forecast=None)
-        for k, step in enumerate(
-            progress_bar(filtered, show=progress, label="Filtering", total=count)
-        )
-    ]
+    steps: list[Step] = []
+    for step in progress_bar(filtered, show=progress, label="Filtering", total=count):
+        P = step.P if len(steps) < whole else source.trimmed(step.P)
+        steps.append(step._replace(P=P, forecast=None))
     if whole:
         steps[:whole] = _smoothed(source, kf, steps[:whole], progress)
     return Run(source, first, steps)
 
 
 def filter_steps(
-    source: Source, kf: Any, readings: Readings, first: int, count: int, gate: float | None
+    source: Source, kf: Any, readings: PlacedReadings, first: int, count: int, gate: float | None
 ) -> Iterator[Step]:
     """Predict and update `kf` for each step. R is the noise plus the outside variance."""
     factor = RunningFactor()
     for step, rows in enumerate(readings.by_step(first, count), first):
         kf.predict()
-        offered, kept, used, surprise = readings.take(rows), np.arange(0), None, None
+        offered, kept, used, innovation = readings.take(rows), np.arange(0), None, None
         forecast = _state_of(kf)
-        compare = partial(_surprise, source, forecast, step)
+        compare = partial(_innovation, source, forecast, step)
         if screened := screen(offered, compare, gate or np.inf, factor.value):
-            kept, used, surprise = screened
-            refused = source.update(kf, step, used.cells, used.values, surprise.variances)
+            kept, used, innovation = screened
+            refused = source.update(kf, step, used.cells, used.values, innovation.variances)
             if refused.any():  # by the gate of a user's filter, which always keeps half
                 kept = kept[~refused[used.places]]
                 used = offered.take(kept).by_cell()
-                surprise = compare(used)
-        factor = factor.after(surprise)
+                innovation = compare(used)
+        factor = factor.after(innovation)
         outliers = np.delete(np.arange(rows.start, rows.stop), kept)
         yield Step(*_state_of(kf), factor.value, used, forecast, outliers)
 
@@ -164,13 +160,13 @@ def _state_of(kf: Any) -> State:
     return np.ravel(kf.x).copy(), kf.P.copy()
 
 
-def _surprise(source: Source, prior: State, step: int, used: CellReadings) -> Surprise:
+def _innovation(source: Source, prior: State, step: int, used: CellReadings) -> CellInnovation:
     x, P = prior
     residuals = used.values - source.values(x, step, used.cells)
     # Readings that lie close together repeat each other's outside part, so each counts for less.
     repeats = 1 + source.outside_overlap * (len(used.cells) - 1)
     variances = used.variances + repeats * source.outside[used.cells]
-    return Surprise(residuals, source.root(P, used.cells), variances)
+    return CellInnovation(residuals, source.root(P, used.cells), variances)
 
 
 def _smoothed(source: Source, kf: Any, steps: list[Step], progress: bool) -> list[Step]:

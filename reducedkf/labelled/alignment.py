@@ -22,7 +22,7 @@ Names = tuple[Any, ...]
 SensorOrder = tuple[Names, int]
 
 
-class Positions(tuple[int, ...]):
+class DefaultNames(tuple[int, ...]):
     """The 0, 1, 2, ... that pandas gives to an axis with no labels."""
 
 
@@ -42,7 +42,7 @@ def named_row(values: np.ndarray, names: Names) -> Row:
 def index_names(index: Any) -> Names:
     """The labels in a pandas index."""
     is_default = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    return Positions(range(len(index))) if is_default else tuple(index.tolist())
+    return DefaultNames(range(len(index))) if is_default else tuple(index.tolist())
 
 
 def axis_names(value: Any) -> list[Names | None]:
@@ -80,7 +80,7 @@ def align_sensors(z: Any, H: Any, R: Any) -> tuple[Any, Any]:
     if z_names is not None:
         _require_numbers(z, z_names)
     z = z.view(np.ndarray) if isinstance(z, Row) else z
-    places = find_places(order, z_names, source, "z", may_lack=True)
+    places = match_labels(order, z_names, source, "z", may_lack=True)
     if places is not None:
         z = np.append(real_array(gaps_as_nan(z), "z"), np.nan)[places]
     elif z_names is not None and (not _has_labels(order) or _are_unrelated(order, z_names, R)):
@@ -107,7 +107,7 @@ def align_part(
                 f"z_i must name the sensors of H from row {start}, {listed(own)}, got "
                 f"{listed(names or ())}. Check start."
             )
-        places = find_places(own, names, f"H from row {start}", "z_i")
+        places = match_labels(own, names, f"H from row {start}", "z_i")
         if places is not None:
             z = real_array(gaps_as_nan(z), "z_i").ravel()[places]
         names = own
@@ -139,7 +139,7 @@ def align_control(u: Any, B: Any) -> Any:
     if not _is_labelled_type(type(u)):
         return u
     B_axes = axis_names(B)
-    places = find_places(B_axes[1] if len(B_axes) == 2 else None, vector_names(u), "B", "u")
+    places = match_labels(B_axes[1] if len(B_axes) == 2 else None, vector_names(u), "B", "u")
     if places is not None:
         return real_array(u, "u").ravel()[places]
     return u.view(np.ndarray) if isinstance(u, Row) else u
@@ -157,7 +157,7 @@ def in_order_of_first(steps: list[Any]) -> list[Any]:
     for k, own in enumerate(names):
         if _is_shuffle(own, first):
             values = np.asarray(gaps_as_nan(steps[k])).ravel()
-            ordered[k] = named_row(values[find_places(first, own, "zs", "z")], first)
+            ordered[k] = named_row(values[match_labels(first, own, "zs", "z")], first)
     return ordered
 
 
@@ -183,7 +183,7 @@ def require_one_state_order(attributes: Mapping[str, object]) -> None:
             found.append((place, names))
 
 
-def find_places(
+def match_labels(
     order: Names | None, names: Names | None, source: str, name: str, may_lack: bool = False
 ) -> np.ndarray | None:
     """Where each label of `order` is in `names`, or None if they are to be paired by position.
@@ -247,9 +247,9 @@ def _aligned_noise(R: Any, order: Names | None, source: str) -> Any:
     labelled = [names for names in axes if _has_labels(names)]
     if len(axes) == 2 and R.shape[0] == R.shape[1] and len(labelled) == 1:
         axes = [labelled[0], labelled[0]]
-    places = [find_places(order, names, source, "R") for names in axes]
+    places = [match_labels(order, names, source, "R") for names in axes]
     if len(axes) == 2 and places[0] is None and _is_shuffle(axes[0], axes[1]):
-        places[1] = find_places(axes[0], axes[1], "the rows of R", "R")
+        places[1] = match_labels(axes[0], axes[1], "the rows of R", "R")
     values = real_array(R, "R")
     for axis, indices in enumerate(places):
         if indices is not None:
@@ -276,7 +276,7 @@ def _by_position(order: Names, names: Names, source: str, name: str) -> str:
 
 
 def _has_labels(names: Names | None) -> bool:
-    return names is not None and not isinstance(names, Positions)
+    return names is not None and not isinstance(names, DefaultNames)
 
 
 def _are_unrelated(order: Names | None, z_names: Names, R: object) -> bool:

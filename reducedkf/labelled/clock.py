@@ -71,9 +71,9 @@ class Clock(Versioned, ABC):
         return clock, clock.steps(moments).astype(int)
 
     @staticmethod
-    def counting(length: int, name: str = "time") -> Clock:
+    def counting(length: int) -> Clock:
         """The clock of a history that has no times, whose steps are numbered from 0."""
-        return NumberClock(name, length, 0, 1, "count")
+        return NumberClock("time", length, 0, 1, "count")
 
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> Clock:
@@ -186,9 +186,8 @@ class _CalendarClock(Clock):
     def _in_own_calendar(self, dates: Dates) -> tuple[np.ndarray, np.ndarray]:
         """The seconds into each month, and its length. A day that it lacks becomes its last."""
         lengths = month_lengths(dates.months, self.calendar)
-        if dates.calendar == self.calendar or not {dates.calendar, self.calendar} & {
-            *_DAYS_IN_A_YEAR
-        }:
+        calendars = {dates.calendar, self.calendar}
+        if len(calendars) == 1 or calendars.isdisjoint(_DAYS_IN_A_YEAR):
             return dates.seconds, lengths
         excess_days = np.maximum(dates.seconds // DAY + 1 - lengths / DAY, 0)
         return dates.seconds - DAY * excess_days, lengths
@@ -243,7 +242,7 @@ class MonthClock(_CalendarClock):
     offsets: tuple[float, ...]
 
     @classmethod
-    def fitted(cls, dates: Dates, name: str, spacing: float | None = None) -> MonthClock:
+    def fitted(cls, dates: Dates, name: str, spacing: float | None) -> MonthClock:
         first, spacing, length = even_spacing(dates.months, name, spacing, unit=" months")
         lengths = month_lengths(dates.months, dates.calendar)
         part = float(np.median(dates.seconds / lengths))

@@ -27,6 +27,11 @@ def is_polars_frame(value: object) -> bool:
     return hasattr(type(value), "get_columns")
 
 
+def is_frame(value: object) -> bool:
+    """Whether `value` is a pandas or Polars frame."""
+    return is_pandas_frame(value) or is_polars_frame(value)
+
+
 def is_data_array(value: object) -> TypeGuard["DataArray"]:
     """Whether `value` is an xarray DataArray."""
     return hasattr(type(value), "coords") and hasattr(type(value), "dtype")
@@ -50,6 +55,13 @@ def is_lazy(value: object) -> bool:
 def is_netcdf(value: object) -> bool:
     """Whether `value` is a variable in an open netCDF4 file."""
     return hasattr(type(value), "ncattrs") and hasattr(type(value), "dtype")
+
+
+def is_blank(entry: object) -> bool:
+    """Whether a cell is empty: None, NaN, NaT or spaces."""
+    if isinstance(entry, str):
+        return not entry.strip()
+    return entry is None or type(entry).__name__ == "NAType" or bool(np.any(entry != entry))
 
 
 def attributes_of(value: Any) -> dict[str, object]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_blank
 from reducedkf.labelled.date_text import Spelled, spelled_dates
-from reducedkf.labelled.row_times import is_blank
 
 DAY = 86400.0
 _EPOCH = 12 * 1970

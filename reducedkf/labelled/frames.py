@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from reducedkf.labelled.alignment import Names, index_names, listed
-from reducedkf.labelled.containers import is_pandas
+from reducedkf.labelled.containers import is_blank, is_pandas
 from reducedkf.labelled.conventions import is_time_name
-from reducedkf.labelled.row_times import Times, as_dates, is_blank
+from reducedkf.labelled.row_times import Times, as_dates
 from reducedkf.labelled.table_faults import require_split, text_error
 from reducedkf.linalg.checks import real_array
 

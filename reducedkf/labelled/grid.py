@@ -14,7 +14,7 @@ from reducedkf.labelled.history import with_positions_as_coordinates
 from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.labelled.layout import Layout, Variable, valid_cells
 from reducedkf.labelled.masks import undecoded_fill_values, with_gaps
-from reducedkf.labelled.placement import place_sensors
+from reducedkf.labelled.placement import locate_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
@@ -187,7 +187,7 @@ class Grid(Shared, Versioned):
             If a sensor lies outside the grid or in a masked cell, and `snap` does not move it.
         """
         whole = None if self._several else self._layouts[0]
-        placed = place_sensors(whole, self._variables, points, coordinates, method, snap)
+        placed = locate_sensors(whole, self._variables, points, coordinates, method, snap)
         H = placed.checked()
         # For the plots. It is plain data, so that a pickled H needs nothing of this package.
         H._grid_state = self.__getstate__()
@@ -226,6 +226,13 @@ class Grid(Shared, Versioned):
         if not self._several:
             return self._layouts[0].variables()
         return [Variable(each.name, each, np.r_[part]) for each, part in self._parts]
+
+    def _variable_numbers(self) -> np.ndarray:
+        """The number of each entry's variable."""
+        numbers = np.empty(self.dim, dtype=int)
+        for k, variable in enumerate(self._variables):
+            numbers[variable.entries] = k
+        return numbers
 
     def _spread_out(self, value: object, name: str) -> np.ndarray:
         """A number for each entry, from one field for all variables, or a mapping of one each."""

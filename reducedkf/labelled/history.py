@@ -13,6 +13,7 @@ from reducedkf.labelled.containers import (
     attributes_of,
     is_data_array,
     is_dataset,
+    is_frame,
     is_lazy,
     is_netcdf,
     is_pandas_frame,
@@ -78,7 +79,7 @@ def history_times(snapshots: Any, time: TimeAxis = None) -> tuple[np.ndarray | N
     """The time of each snapshot, or None if nothing tells it; and the name of that dimension."""
     if isinstance(snapshots, Mapping) and not is_dataset(snapshots):
         snapshots = _as_dataset(snapshots)
-    if is_polars_frame(snapshots) or is_pandas_frame(snapshots):
+    if is_frame(snapshots):
         times = without_dates(snapshots)[2]
         return None if times is None else np.array(times), "time"
     if is_dataset(snapshots):

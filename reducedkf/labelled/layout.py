@@ -15,7 +15,6 @@ from reducedkf.labelled.masks import with_gaps
 from reducedkf.labelled.reordering import aligned
 from reducedkf.labelled.time_axis import time_dimension
 from reducedkf.linalg.checks import read_only
-from reducedkf.warn import warn
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -32,6 +31,7 @@ class Layout:
         self.name = labels.name if labels else None
         self.dims = labels.dims if labels else tuple(f"axis {k}" for k in range(self.mask.ndim))
         self.coords = labels.coords if labels else {}
+        self.attrs = labels.attrs if labels else {}
 
     @cached_property
     def entries(self) -> np.ndarray:
@@ -84,21 +84,7 @@ class Layout:
         return [latitude, longitude] if latitude and longitude else []
 
     def on_globe(self) -> np.ndarray:
-        """The (d, 2) latitudes and longitudes of the valid cells, in degrees."""
-        if not self.geographic:
-            lacking = "longitude" if self.find("latitude") else "latitude"
-            raise ValueError(
-                f"The snapshots must have a {lacking} coordinate, in degrees or radians, got "
-                f"{list(self.coords)}. Pass points as (latitude, longitude) rows."
-            )
-        placed = {dim for name in self.geographic for dim in self.coords[name].dims}
-        sizes = zip(self.dims, self.shape, strict=True)
-        if levels := [dim for dim, size in sizes if size > 1 and dim not in placed]:
-            warn(
-                f"The sphere has latitude and longitude only, got cells along {levels} too, which "
-                "are taken to lie at one point. Select one level, pass points, or make each level "
-                f"a variable with .to_dataset({levels[0]!r})."
-            )
+        """The (d, 2) latitudes and longitudes of the valid cells, in degrees, on any level."""
         return self.at_cells([self.degrees(name) for name in self.geographic])
 
     def scattered(self, dim: str) -> list[str]:

@@ -85,9 +85,8 @@ class Locator:
             latitude = self.directions[roles.index("latitude")].positions[sensor]
             return [np.cos(np.radians(latitude)) if role == "longitude" else 1.0 for role in roles]
         alike = len({each.units for each in self.directions}) == 1
-        return (
-            [1.0] * len(roles) if alike and (len(roles) < 3 or self.directions[0].units) else None
-        )
+        share_a_unit = alike and (len(roles) < 3 or self.directions[0].units)
+        return [1.0] * len(roles) if share_a_unit else None
 
     def _groups(self) -> list[tuple[tuple[str, ...], list[str]]]:
         """The coordinates that share dimensions, with those dimensions, in the layout's order."""

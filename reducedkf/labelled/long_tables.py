@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from reducedkf.labelled.alignment import listed
-from reducedkf.labelled.containers import is_pandas
+from reducedkf.labelled.containers import is_blank, is_pandas
 from reducedkf.labelled.conventions import role_by_name
 from reducedkf.labelled.frames import plain_column
 from reducedkf.labelled.positions import table_columns
-from reducedkf.labelled.row_times import is_blank
-from reducedkf.labelled.table_faults import require_split, text_error
+from reducedkf.labelled.table_faults import has_digits, misread_header, require_split, text_error
 
 _VALUES = ["values", "val", "reading", "readings", "obs", "observation", "observations"]
 _VALUES += ["observed", "obs_value", "measurement", "measured", "result", "data"]
@@ -28,7 +27,6 @@ _ASIDES = re.compile(
 _IN_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
 _PADDING = ' \t\xa0"'  # pandas keeps the quotes of an entry that follows a space
 _HEADER_ROWS = 30  # how far down a header is looked for
-_DIGIT = re.compile(r"\d")
 
 
 class LongTable:
@@ -136,19 +134,13 @@ class LongTable:
 
     def lacking(self, what: str, fix: str) -> ValueError:
         """The error for a column that is not there, with the cause if the file was misread."""
-        for row in range(min(self.length, _HEADER_ROWS)):
-            cells = [str(column[row]) for column in self.columns.values()]
-            cells += map(str, np.ravel(self._row_labels[row : row + 1]))
-            words = [word for cell in cells for word in re.split(r"[,;\t|]", cell)]
-            if len({role_by_name(word) for word in words if not _DIGIT.search(word)} - {None}) > 1:
-                fix = "The names seem to be in a later row. Skip the lines above them: skiprows=."
-                break
-        else:
-            if sum(bool(_DIGIT.match(title.lstrip("-"))) for title in self._order) > 1:
-                fix = "If the file has no header, name its columns: header=None, names=[...]."
-            elif any("\0" in title or title.startswith(("ÿþ", "þÿ")) for title in self._order):
-                fix = "The file seems to be in UTF-16. Read it with encoding='utf-16'."
+        first_rows = map(self._cells_in, range(min(self.length, _HEADER_ROWS)))
+        fix = misread_header(self._order, first_rows) or fix
         return ValueError(f"readings must have {what}, got {listed(self._order)}. {fix}")
+
+    def _cells_in(self, row: int) -> list[object]:
+        labels = np.ravel(self._row_labels[row : row + 1])
+        return [*(column[row] for column in self.columns.values()), *labels]
 
     def _has_numbers(self, name: str) -> bool:
         """Whether there is such a column, with numbers that do more than count the rows."""
@@ -235,17 +227,16 @@ def _number_or_text(entry: Any) -> object:
     if is_blank(entry):
         return np.nan
     try:
-        return float(
-            entry.strip(_PADDING).replace("\u2212", "-") if isinstance(entry, str) else entry
-        )
+        is_text = isinstance(entry, str)
+        return float(entry.strip(_PADDING).replace("\u2212", "-") if is_text else entry)
     except (TypeError, ValueError):
         # A spreadsheet's errors, such as #DIV/0!, mark gaps too.
-        return entry if _DIGIT.search(str(entry)) and str(entry)[0] != "#" else np.nan
+        return entry if has_digits(entry) and str(entry)[0] != "#" else np.nan
 
 
 def _as_word(entry: object) -> str:
     if is_blank(entry):
         return ""
-    return str(int(entry) if isinstance(entry, float) and entry.is_integer() else entry).strip(
-        _PADDING
-    )
+    if isinstance(entry, float) and entry.is_integer():
+        return str(int(entry))
+    return str(entry).strip(_PADDING)

@@ -44,7 +44,7 @@ class Placed(NamedTuple):
         return self.matrix
 
 
-def place_sensors(
+def locate_sensors(
     whole: Layout | None,
     variables: Sequence[Variable],
     points: Any,
@@ -207,11 +207,8 @@ def _read(
                 )
         return f"at {where} is in a masked cell. Move or drop it. {fix}."
 
-    return (
-        entries,
-        weights,
-        {sensor: problem(sensor) for sensor in np.flatnonzero(nearest < 0).tolist()},
-    )
+    failed = np.flatnonzero(nearest < 0).tolist()
+    return entries, weights, {sensor: problem(sensor) for sensor in failed}
 
 
 def _shown(value: object) -> str:

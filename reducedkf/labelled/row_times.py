@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from reducedkf.labelled.containers import is_blank
 from reducedkf.labelled.conventions import is_time_name, role_by_attributes
 from reducedkf.labelled.labels import descriptions
 from reducedkf.warn import warn
@@ -98,13 +99,6 @@ def rows_at(wanted: Times | None, times: Times | None, name: str) -> list[int] |
             "pass a plain array."
         )
     return None
-
-
-def is_blank(entry: object) -> bool:
-    """Whether a cell is empty: None, NaN, NaT or spaces."""
-    if isinstance(entry, str):
-        return not entry.strip()
-    return entry is None or type(entry).__name__ == "NAType" or bool(np.any(entry != entry))
 
 
 def _parsed(texts: list[str | None]) -> Times | None:

@@ -9,7 +9,7 @@ from reducedkf.labelled.conventions import role_by_name, wraps
 from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.long_tables import LongTable, split_groups
-from reducedkf.labelled.placement import place_sensors
+from reducedkf.labelled.placement import locate_sensors
 from reducedkf.labelled.positions import Columns, coordinate_named, needed_columns, unplaced
 
 _STATIONS = ("station", "station_id", "site", "site_id", "sensor", "sensor_id", "id", "name")
@@ -95,7 +95,7 @@ def locate(
 
 def _cells(layout: Layout, positions: Columns, snap: bool | float) -> tuple[np.ndarray, str | None]:
     variable = Variable(None, layout, np.arange(layout.dim))
-    H, problems = place_sensors(None, [variable], positions, {}, "nearest", snap)
+    H, problems = locate_sensors(None, [variable], positions, {}, "nearest", snap)
     cells = np.full(H.shape[0], -1)
     cells[np.diff(H.indptr) > 0] = H.indices
     station = station_coordinate(layout)
@@ -153,7 +153,6 @@ def _names_for_points(table: LongTable, points: np.ndarray) -> Sequence[str]:
         return names[::-1]
     layout = layout_at(points, names)
     columns = position_columns(layout, table)
-    is_swapped = (
-        columns and locate(layout, table, columns, np.arange(table.length), False).is_swapped
-    )
+    rows = np.arange(table.length)
+    is_swapped = columns and locate(layout, table, columns, rows, snap=False).is_swapped
     return names[::-1] if is_swapped else names

@@ -51,9 +51,8 @@ class Surface:
         radii = self._radii(cells.ravel()).reshape(cells.shape).max(axis=1)
         outside = ~possible | (distances[:, 0] > radii + 1e-9)
         if len(self._shape) == 1:
-            for sensor in np.flatnonzero(
-                outside & possible & (distances[:, 0] < _CLEARING * radii)
-            ):
+            may_be_in_a_clearing = possible & (distances[:, 0] < _CLEARING * radii)
+            for sensor in np.flatnonzero(outside & may_be_in_a_clearing):
                 outside[sensor] = self._triangle_round(positions[sensor]) is None
         return Around(cells[:, 0], outside)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 
 from reducedkf.labelled.alignment import Names, listed
-from reducedkf.labelled.conventions import is_time_name
+from reducedkf.labelled.conventions import is_time_name, role_by_name
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
 _WITH_COMMAS = re.compile(r"[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?")
@@ -29,15 +29,33 @@ def require_split(
             )
 
 
+def misread_header(titles: Sequence[str], first_rows: Iterable[Iterable[object]]) -> str | None:
+    """The fix, if a long table's `titles` are not the names that its file gives the columns."""
+    for cells in first_rows:
+        words = [word for cell in cells for word in re.split(r"[,;\t|]", str(cell))]
+        if len({role_by_name(word) for word in words if not has_digits(word)} - {None}) > 1:
+            return "The names seem to be in a later row. Skip the lines above them: skiprows=."
+    if sum(has_digits(title.lstrip("-")[:1]) for title in titles) > 1:
+        return "If the file has no header, name its columns: header=None, names=[...]."
+    if any("\0" in title or title.startswith(("ÿþ", "þÿ")) for title in titles):
+        return "The file seems to be in UTF-16. Read it with encoding='utf-16'."
+    return None
+
+
+def has_digits(entry: object) -> bool:
+    """Whether a cell shows any digit."""
+    return _DIGIT.search(str(entry)) is not None
+
+
 def text_error(name: Hashable, entries: Sequence[object], table: str = "zs") -> ValueError:
     """The error for a column whose `entries` are not all numbers."""
     odd = [row for row, entry in enumerate(entries) if not _is_number(entry)]
     words = [row for row in odd if not _spells_number(entries[row])]
     # Among dates or badly spelled numbers, a plain word is the likelier culprit.
-    plain_words = [row for row in words if not _DIGIT.search(str(entries[row]))]
+    plain_words = [row for row in words if not has_digits(entries[row])]
     row = (plain_words or words or odd)[0]
     if words:
-        others = [entry for entry in entries if _DIGIT.search(str(entry))]
+        others = [entry for entry in entries if has_digits(entry)]
         cause = _cause_of_text(name, entries[row], is_among_numbers=bool(others))
     else:
         cause = "Its numbers are stored as text: convert the column to floats."
@@ -48,17 +66,16 @@ def text_error(name: Hashable, entries: Sequence[object], table: str = "zs") -> 
 
 def _cause_of_text(name: Hashable, entry: object, is_among_numbers: bool) -> str:
     text = str(entry).strip()
-    has_digits = _DIGIT.search(text) is not None
-    if has_digits and (hasattr(entry, "year") or is_time_name(name)):
+    if has_digits(text) and (hasattr(entry, "year") or is_time_name(name)):
         return "Keep one column of times, as the index, and drop any other."
     if _WITH_COMMAS.fullmatch(text):
         return (
             "If the comma is a decimal mark, read the file with decimal=',' (in Polars, "
             "decimal_comma=True); if it groups digits, with thousands=','."
         )
-    if has_digits and not text[0].isalpha() and not text.startswith("#"):
+    if has_digits(text) and not text[0].isalpha() and not text.startswith("#"):
         return "Write it as a plain number, such as -1.5, with no unit or other sign."
-    if is_among_numbers and not has_digits:
+    if is_among_numbers and not has_digits(text):
         return (
             f"If that marks a gap, read the file with na_values=[{entry!r}] (in Polars, "
             "null_values=). If the row holds a heading, units or a total, skip it."

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from reducedkf.labelled.alignment import (
+    DefaultNames,
     Names,
-    Positions,
     in_order_of_first,
     index_names,
     named_row,
@@ -20,6 +20,7 @@ from reducedkf.labelled.containers import (
     gaps_as_nan,
     is_data_array,
     is_dataset,
+    is_frame,
     is_pandas,
     is_pandas_frame,
     is_polars_frame,
@@ -85,7 +86,7 @@ class Table:
     def column_names(self) -> Names | None:
         """The labels of the columns, if they have any."""
         names = vector_names(self[0]) if len(self) else None
-        return None if isinstance(names, Positions) else names
+        return None if isinstance(names, DefaultNames) else names
 
     def numbers(self) -> np.ndarray | None:
         """The (n, m) floats with NaN in the gaps, or None if the rows make no such array."""
@@ -155,7 +156,7 @@ def read_readings_table(zs: Any, keep_columns: bool = False) -> Table:
     if type(zs) is np.ndarray and zs.ndim and zs.dtype.kind == "f":
         return Table(zs, array=zs)
     zs = decoded(zs, "zs")
-    if is_polars_frame(zs) or is_pandas_frame(zs):
+    if is_frame(zs):
         require_sensors_in_columns(zs)
         if keep_columns and is_pandas(zs) and not is_numeric(zs):
             return read_table(zs, "zs")

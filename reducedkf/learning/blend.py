@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reducedkf.learning.history import Cells, History, lagged_products
+from reducedkf.learning.history import CellSet, History, lagged_products
 from reducedkf.linalg.geometry import distances, rolled_up
 from reducedkf.subspace.kernel.correlations import KERNELS
 
@@ -83,7 +83,7 @@ class Time(NamedTuple):
 class Blend:
     """The covariances between two sets of a history's cells, for any settings."""
 
-    def __init__(self, history: History, first: Cells, second: Cells) -> None:
+    def __init__(self, history: History, first: CellSet, second: CellSet) -> None:
         self._history, self._first, self._second = history, first, second
         self._samples: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._kernels: dict[tuple[object, ...], list[np.ndarray]] = {}
@@ -161,7 +161,7 @@ class Blend:
         return self._first.variables[..., :, None] == self._second.variables[..., None, :]
 
 
-def variances(history: History, cells: Cells, space: Space) -> np.ndarray:
+def variances(history: History, cells: CellSet, space: Space) -> np.ndarray:
     """The diagonal of `Blend.now` between these cells and themselves."""
     of_cycle = np.sum(cells.amplitudes * (history.wave_products[0] @ cells.amplitudes), axis=0)
     sample = np.einsum("tc,tc->c", cells.anomalies, cells.anomalies) + space.season * of_cycle

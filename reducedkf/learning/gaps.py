@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from reducedkf.assimilation.readings import Readings
+from reducedkf.assimilation.readings import PlacedReadings
 from reducedkf.assimilation.run import Run, run_steps
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
@@ -87,7 +87,7 @@ def _smoothed(
     record = history.record
     steps, states = record.steps[rows], record.read(read, rows) + record.centre[read]
     deviations = learning_noise(history, noise)[record.variables[read]]
-    readings = Readings.of_states(states, steps, deviations)
+    readings = PlacedReadings.of_states(states, steps, deviations)
     readings = readings._replace(cells=entries.searchsorted(read)[readings.cells])
     source = modes.source(Grid(np.ones(len(entries), dtype=bool)), Clock.counting(0))
     return run_steps(source, readings, int(steps[0]), int(np.ptp(steps)) + 1, smooth=True)

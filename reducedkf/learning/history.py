@@ -22,7 +22,7 @@ _TINY = np.finfo(float).tiny
 _RIDGE = 0.1
 
 
-class Cells(NamedTuple):
+class CellSet(NamedTuple):
     """Some c cells of a history. Several sets of them may be stacked along a first axis.
 
     `anomalies` is (n, c), scaled so that X'X is their covariance, and `amplitudes` is (p, c), those
@@ -36,14 +36,14 @@ class Cells(NamedTuple):
     anomalies: np.ndarray
     variances: np.ndarray
 
-    def part(self, cells: slice) -> "Cells":
+    def part(self, cells: slice) -> "CellSet":
         """A stretch of these cells."""
         by_row = (each[cells] for each in self[:3])
-        return Cells(*by_row, *(each[..., cells] for each in self[3:]))
+        return CellSet(*by_row, *(each[..., cells] for each in self[3:]))
 
-    def rounded(self, precision: type) -> "Cells":
+    def rounded(self, precision: type) -> "CellSet":
         """The same, with floats of this type."""
-        return Cells(self.entries, self.variables, *(each.astype(precision) for each in self[2:]))
+        return CellSet(self.entries, self.variables, *(each.astype(precision) for each in self[2:]))
 
 
 @dataclass(frozen=True)
@@ -162,19 +162,19 @@ class History:
         """The spread of each entry's variable."""
         return self.spreads[self.record.variables[entries]]
 
-    def cells(self, entries: np.ndarray, without: np.ndarray | None = None) -> Cells:
+    def cells(self, entries: np.ndarray, without: np.ndarray | None = None) -> CellSet:
         """The statistics of these entries, from all rows or from those outside a block."""
         used = np.ones((len(self.waves), 1))
         if without is not None:
             used[without] = 0.0
         amplitudes, anomalies, variances = self._decomposed(entries, used, self.units(entries))
         where = self.record.variables[entries], self.places.positions[entries]
-        return Cells(entries, *where, amplitudes, anomalies, variances)
+        return CellSet(entries, *where, amplitudes, anomalies, variances)
 
     def _decomposed(
         self, entries: np.ndarray, used: np.ndarray, units: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The amplitudes, anomalies and variances of `Cells`, from the rows that are `used`."""
+        """The amplitudes, anomalies and variances of `CellSet`, from the rows that are `used`."""
         values = self.record.read(entries)
         gaps = np.isnan(values)
         values[gaps] = 0.0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reducedkf.assimilation.noise import given_noise, variable_numbers
+from reducedkf.assimilation.noise import given_noise
 from reducedkf.assimilation.source import GridMapping, State
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
@@ -42,7 +42,7 @@ class Learned(NamedTuple):
 
     def at_cells(self, by_variable: np.ndarray) -> np.ndarray:
         """A value for each variable, repeated at each of its cells."""
-        return by_variable[variable_numbers(self.grid)]
+        return by_variable[self.grid._variable_numbers()]
 
 
 def to_members(learned: Learned) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.archive import read_archive, refusing, write_archive
 from reducedkf.assimilation.from_table import cells_read
+from reducedkf.assimilation.learned_source import LearnedSource
 from reducedkf.assimilation.noise import given_noise
-from reducedkf.assimilation.source import LearnedSource
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.cycle import candidate_cycles
@@ -30,12 +30,7 @@ from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 from reducedkf.progress import is_watched
-from reducedkf.subspace.siting import (
-    best_entries,
-    is_empty,
-    sensor_matrix,
-    site_table,
-)
+from reducedkf.subspace.siting import best_entries, is_empty, sensor_matrix, site_table
 from reducedkf.typing import FieldsLike, FilePath, Period, SensorsLike, TableLike, TimeAxis
 
 
@@ -248,12 +243,8 @@ class FieldModel(Shared, Versioned):
             The model that was saved.
         """
         members = read_archive(path, "field_model", FILE_VERSION)
-        try:
+        with refusing(path, "field_model"):
             return cls._of(from_members(members))
-        except KeyError as error:
-            raise refusal(path, "field_model", f"it lacks {error}") from error
-        except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
-            raise refusal(path, "field_model", error) from error
 
     def __repr__(self) -> str:
         return describe(self._learned)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from reducedkf.assimilation.source import LearnedSource
+from reducedkf.assimilation.learned_source import LearnedSource
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.blend import Blend, Space, Time, variances
 from reducedkf.learning.cycle import Cycles, waves
-from reducedkf.learning.history import Cells, History
+from reducedkf.learning.history import CellSet, History
 from reducedkf.learning.validation import Settings
 from reducedkf.linalg.factor import row_squares, squared_norm
 from reducedkf.progress import progress_bar
@@ -130,7 +130,7 @@ def _links(missed: np.ndarray, lagged_trace: float) -> tuple[float, float]:
 
 
 def _covariances(
-    history: History, cells: Cells, landmarks: Cells, space: Space, W: np.ndarray
+    history: History, cells: CellSet, landmarks: CellSet, space: Space, W: np.ndarray
 ) -> np.ndarray:
     """Those of the cells with the coordinates."""
     strips = map(cells.part, cuts(len(cells.entries), _STRIP_CELLS))

@@ -57,7 +57,7 @@ def _axes_of(layout: Layout, period: Period) -> _Axes:
         return _axes_of_points(Points(positions, tuple(names)), period)
     axes: _Axes = {}
     if layout.geographic:
-        globe = layout.at_cells([layout.degrees(name) for name in layout.geographic])
+        globe = layout.on_globe()
         if np.isfinite(globe).all():
             axes = _on_the_globe(globe, regular=set(layout.geographic) <= set(layout.dims))
     placed = {dim for name in layout.geographic if axes for dim in layout.coords[name].dims}

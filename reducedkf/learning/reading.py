@@ -6,13 +6,11 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from reducedkf.assimilation.noise import variable_numbers
 from reducedkf.assimilation.source import GridMapping
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.containers import (
     is_dataset,
-    is_pandas_frame,
-    is_polars_frame,
+    is_frame,
     is_xarray,
 )
 from reducedkf.labelled.conventions import role_by_name
@@ -35,20 +33,16 @@ def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record
             "xarray.open_dataset."
         )
     _refuse_long_table(history)
-    arrays, surveys, grid, _ = survey_history(history, time, progress)
+    arrays, (low, high, total, seen, dated), grid, _ = survey_history(history, time, progress)
     grid = _with_column_names(grid, history)
     clock, steps, members = _timing(history, time, len(arrays[0]))
     order = np.lexsort((members, steps))
-    rows = order[np.any([each.dated for each in surveys], axis=0)[order]]
+    rows = order[dated[order]]
     if len(rows) < _FEWEST_FIELDS:
         raise ValueError(
             f"history must have at least {_FEWEST_FIELDS} fields that are not empty, and is best "
             f"with 24 or more, got {len(rows)}. With fewer, use fit_kernel."
         )
-    cells = [np.flatnonzero(each.seen) for each in surveys]
-    by_cell = zip(*(each[:4] for each in surveys), strict=True)
-    low, high, total, seen = (np.concatenate(part) for part in by_cell)
-    low, high, total, seen = (each[seen > 0] for each in (low, high, total, seen))
     if (low == high).all():
         raise ValueError(
             f"history must vary, got {len(rows)} fields that are all alike. Is time the first axis?"
@@ -57,12 +51,12 @@ def read_record(history: object, time: TimeAxis, progress: bool) -> tuple[Record
     varies = (low < high) | (seen < _FEWEST_FIELDS)
     record = Record(
         arrays=arrays,
-        cells=cells,
+        cells=[np.flatnonzero(layout.mask) for layout in grid._layouts],
         rows=rows,
         steps=steps[rows],
         members=members[rows],
         centre=np.where(varies, total / seen, low),
-        variables=variable_numbers(grid),
+        variables=grid._variable_numbers(),
         varying=np.flatnonzero(varies),
         incomplete=np.flatnonzero(varies & (seen < len(rows))),
         gaps=float(1 - seen.mean() / len(rows)),
@@ -86,7 +80,7 @@ def read_grid_mapping(history: object) -> GridMapping | None:
 
 def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     """The names of a station network's sites, if the history has them."""
-    if _is_frame(history):
+    if is_frame(history):
         return without_dates(history)[0]
     layout = grid._layouts[0]
     is_list = is_xarray(history) and len(layout.dims) == 1
@@ -94,13 +88,9 @@ def site_names(history: object, grid: Grid) -> Sequence[object] | None:
     return None if found is None else found.values.tolist()
 
 
-def _is_frame(history: object) -> bool:
-    return is_pandas_frame(history) or is_polars_frame(history)
-
-
 def _refuse_long_table(history: object) -> None:
     """A table of readings would pass for fields whose cells are latitude, longitude and value."""
-    names = without_dates(history)[0] if _is_frame(history) else ()
+    names = without_dates(history)[0] if is_frame(history) else ()
     lists_readings = {"latitude", "longitude"} <= {role_by_name(str(name)) for name in names}
     if lists_readings or {"station", "value"} <= {str(name).lower() for name in names}:
         raise ValueError(
@@ -112,7 +102,7 @@ def _refuse_long_table(history: object) -> None:
 
 def _with_column_names(grid: Grid, history: object) -> Grid:
     """A table's grid with its columns as stations, so that readings are matched to them by name."""
-    if not _is_frame(history) or find_spec("xarray") is None:  # labelled maps are DataArrays
+    if not is_frame(history) or find_spec("xarray") is None:  # labelled maps are DataArrays
         return grid
     names = np.array(without_dates(history)[0])
     if names.ndim > 1 or names.tolist() == list(range(len(names))):
@@ -131,7 +121,7 @@ def _timing(history: object, time: TimeAxis, count: int) -> tuple[Clock, np.ndar
     clock, steps = Clock.of(times, name)
     distinct, counts = np.unique(steps, return_counts=True)
     members = counts.max()
-    is_ensemble = counts.min() == members and not _is_frame(history)
+    is_ensemble = counts.min() == members and not is_frame(history)
     if members > 1 and not is_ensemble:
         repeated = np.asarray(times)[steps == distinct[counts.argmax()]]
         raise ValueError(

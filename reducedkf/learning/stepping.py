@@ -140,9 +140,8 @@ class FieldFilter(ReducedKalmanFilter):
 
 
 def _is_matrix(H: Any, columns: int) -> bool:
-    return (isinstance(H, np.ndarray | list) or sparse.issparse(H)) and np.shape(H)[1:] == (
-        columns,
-    )
+    has_entries = isinstance(H, np.ndarray | list) or sparse.issparse(H)
+    return has_entries and np.shape(H)[1:] == (columns,)
 
 
 def _subspace_of(modes: Modes) -> Subspace:

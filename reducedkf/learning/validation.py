@@ -12,7 +12,7 @@ import numpy as np
 
 from reducedkf.learning.blend import Blend, Space, Time
 from reducedkf.learning.cycle import Cycles, waves
-from reducedkf.learning.history import LAGS, Cells, History, lagged_products
+from reducedkf.learning.history import LAGS, CellSet, History, lagged_products
 from reducedkf.learning.likelihood import HeldOut, HeldOutInThrees
 from reducedkf.subspace.siting import NOMINAL_NOISE
 
@@ -38,7 +38,7 @@ class Settings(NamedTuple):
     time: np.ndarray
 
 
-class Trials:
+class Validation:
     """Random sets of cells: the blend of each without one block of time, and its values there."""
 
     def __init__(self, history: History, noise: np.ndarray) -> None:
@@ -50,7 +50,7 @@ class Trials:
             sets.append(history.cells(entries, without=block))
             values = record.read(entries, block) / history.units(entries)
             self._values.append(values - history.waves[block] @ sets[-1].amplitudes)
-        self._cells = Cells(*map(np.stack, zip(*sets, strict=True)))
+        self._cells = CellSet(*map(np.stack, zip(*sets, strict=True)))
         self._blend = Blend(history, self._cells, self._cells)
         self._noise = (noise / history.spreads)[self._cells.variables] ** 2
         rng = np.random.default_rng(0)
@@ -128,15 +128,17 @@ def choose_cycles(history: History, candidates: Cycles, noise: np.ndarray) -> Hi
         affordable = [each for each in tried if waves(each, np.zeros(1)).size <= most_waves]
         rivals = [best, *map(history.with_cycles, affordable)]
         common_noise = learning_noise(rivals[-1], noise)
-        best = min(rivals, key=lambda rival: Trials(rival, common_noise).first_score())
+        best = min(rivals, key=lambda rival: Validation(rival, common_noise).first_score())
     return best
 
 
 def tune_blend(history: History, noise: np.ndarray, start: Settings | None) -> Settings:
     """The best blend in space, and then in time. A `start` that is near shortens the search."""
-    trials = Trials(history, learning_noise(history, noise))
-    space = trials.best_space(None if start is None else start.space)
-    return Settings(space, trials.best_time(Space.of(space), None if start is None else start.time))
+    validation = Validation(history, learning_noise(history, noise))
+    space = validation.best_space(None if start is None else start.space)
+    return Settings(
+        space, validation.best_time(Space.of(space), None if start is None else start.time)
+    )
 
 
 def _summed(scores: Scores, matrices: np.ndarray) -> tuple[float, np.ndarray]:

@@ -7,17 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.archive import read_archive, refusing, write_archive
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.grid_files import grid_from_arrays, grid_to_arrays
 from reducedkf.linalg.checks import read_only, real_array, require_finite
 from reducedkf.linalg.frame import Frame, Shared
 from reducedkf.subspace.lower_ranks import LowerRanks
-from reducedkf.typing import (
-    FilePath,
-    MaybeNone,
-    Pair,
-)
+from reducedkf.typing import FilePath, MaybeNone, Pair
 
 # Version 2 adds the grid of a Dataset. Other files stay at 1, so that older releases read them.
 _FORMAT_VERSION = 2
@@ -150,17 +146,13 @@ class SubspaceContents(Shared):
     @classmethod
     def _read(cls: type[Kind], path: FilePath) -> Kind:
         arrays = read_archive(path, "subspace", _FORMAT_VERSION)
-        try:
+        with refusing(path, "subspace"):
             basis = np.ascontiguousarray(real_array(arrays["basis"], "basis"))
             notes = map(arrays.get, ("spectrum", "total_variance", "outside_variance"))
             grid = grid_from_arrays(arrays) if "grid" in arrays else None
             lower = [arrays[name] for name in _LOWER_MEMBERS] if "lower_ranks" in arrays else None
             gaps = arrays.get("gaps", _NO_GAPS)
             return cls._of(basis, arrays["mean"], *notes, grid, lower=lower, gaps=gaps)
-        except KeyError as error:
-            raise refusal(path, "subspace", f"it lacks {error}") from error
-        except (TypeError, ValueError) as error:
-            raise refusal(path, "subspace", error) from error
 
 
 def _vector(value: Any, size: int, name: str) -> np.ndarray:

@@ -147,7 +147,7 @@ def _points_of(grid: Grid, sphere: bool) -> np.ndarray:
         )
     layouts = [variable.layout for variable in grid._variables]
     shared = [dim for dim in layouts[0].dims if all(dim in each.dims for each in layouts)]
-    parts = [_on_globe(each) if sphere else _in_a_plane(each, shared) for each in layouts]
+    parts = [each.on_globe() if sphere else _in_a_plane(each, shared) for each in layouts]
     if not parts[0].shape[1]:
         raise ValueError(
             f"The grid's variables must share a dimension, got {grid!r}. Pass points as an array."
@@ -156,11 +156,6 @@ def _points_of(grid: Grid, sphere: bool) -> np.ndarray:
     for variable, part in zip(grid._variables, parts, strict=True):
         rows[variable.entries] = part
     return locations(rows, "The grid's coordinates")
-
-
-def _on_globe(layout: Layout) -> np.ndarray:
-    """Latitudes and longitudes. All levels of a column lie at one point."""
-    return layout.at_cells([layout.degrees(name) for name in layout.geographic])
 
 
 def _in_a_plane(layout: Layout, dims: list[str]) -> np.ndarray:

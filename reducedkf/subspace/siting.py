@@ -8,7 +8,7 @@ from scipy import sparse
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
-from reducedkf.labelled.placement import place_sensors
+from reducedkf.labelled.placement import locate_sensors
 from reducedkf.labelled.positions import as_table, table_columns
 from reducedkf.linalg.checks import real_array, require_finite, whole_number
 from reducedkf.linalg.factor import ridge, row_blocks, row_squares
@@ -150,7 +150,7 @@ def _at_positions(positions: Any, grid: Grid, every_row: bool) -> sparse.csr_mat
     table = as_table(positions)
     if not every_row and table_columns(table) is not None:
         whole = None if grid._several else grid._layouts[0]
-        H = place_sensors(whole, grid._variables, table, {}, "nearest", True).matrix
+        H = locate_sensors(whole, grid._variables, table, {}, "nearest", True).matrix
         if H.nnz:  # or else no row has a cell, and the error below says why
             return H
     return grid.sensors(positions, snap=True)

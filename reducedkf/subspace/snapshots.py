@@ -14,7 +14,7 @@ from reducedkf.labelled.masks import with_gaps
 from reducedkf.linalg.checks import require_finite
 from reducedkf.subspace.gaps import Filling, find_filling
 from reducedkf.subspace.storage import cuts, gather, shared_mapping, spool
-from reducedkf.subspace.survey import Survey, survey
+from reducedkf.subspace.survey import Survey, joined, survey
 from reducedkf.typing import TimeAxis
 from reducedkf.warn import warn
 
@@ -25,13 +25,13 @@ _MOSTLY_GAPS = 0.7
 
 
 class Surveyed(NamedTuple):
-    """Each variable's array, with time first, and its survey; and the cells that hold a value.
+    """Each variable's array, with time first; and the cells that hold a value, with their survey.
 
     `gridded` is false for a plain (n, d) array, whose grid says nothing more than its size.
     """
 
     arrays: list[np.ndarray]
-    surveys: list[Survey]
+    survey: Survey
     grid: Grid
     gridded: bool
 
@@ -48,7 +48,7 @@ def survey_history(snapshots: Any, time: TimeAxis, progress: bool) -> Surveyed:
         layouts.append(Layout(surveys[-1].seen.reshape(array.shape[1:]) > 0, labels))
     first = variables[0]
     gridded = first.values.ndim > 2 or first.labels is not None or first.masked
-    return Surveyed(arrays, surveys, Grid._of(layouts, first.masked, several), gridded)
+    return Surveyed(arrays, joined(surveys), Grid._of(layouts, first.masked, several), gridded)
 
 
 def read_snapshots(snapshots: Any, time: TimeAxis = None) -> tuple[np.ndarray, Grid | None]:
@@ -87,23 +87,22 @@ class Snapshots:
     """
 
     def __init__(self, snapshots: Any, progress: bool = False, time: TimeAxis = None) -> None:
-        self._arrays, surveys, grid, gridded = survey_history(snapshots, time, progress)
+        self._arrays, found, grid, gridded = survey_history(snapshots, time, progress)
         self.on_disk = any(shared_mapping(array) is not None for array in self._arrays)
         self.grid, layouts = grid if gridded else None, grid._layouts
         self._valid = np.concatenate([each.mask.ravel() for each in layouts])
         self._cells = np.flatnonzero(self._valid)
         self._starts = np.cumsum([0] + [each.mask.size for each in layouts]).tolist()
         self._filling: Filling | None = None
-        self._summarise(surveys)
+        self._summarise(found)
         self.lost_variance: np.ndarray | float = 0.0
         if self.filled:
             self._fill(progress)
 
     def matrix(self) -> np.ndarray:
         """All the valid cells, (n, d)."""
-        return self._block(slice(0, self.shape[0]), slice(0, self.shape[1])).astype(
-            float, copy=False
-        )
+        count, size = self.shape
+        return self._block(slice(0, count), slice(0, size)).astype(float, copy=False)
 
     def scale(self, weights: Any, balance: bool = False) -> np.ndarray | None:
         """The (d,) square roots of weights that come as a vector or as fields, if there are any."""
@@ -134,14 +133,14 @@ class Snapshots:
             out = buffer[: block.size].reshape(block.shape)
             yield part, np.subtract(block, self.mean[entries], out=out)
 
-    def _summarise(self, surveys: list[Survey]) -> None:
-        """Take the shape, the mean and the gaps from the surveys, if they show usable snapshots."""
+    def _summarise(self, found: Survey) -> None:
+        """Take the shape, the mean and the gaps from the survey, if it shows usable snapshots."""
         if self.grid is None and not self._valid.all():
             raise ValueError(
                 f"snapshots must be finite, got NaN throughout column {np.argmin(self._valid)}. "
                 "To leave such columns out, pass numpy.ma.masked_invalid(snapshots)."
             )
-        dated = np.any([each.dated for each in surveys], axis=0)
+        low, high, total, self._seen, dated = found
         self._dates = np.flatnonzero(dated)
         count, size = self.shape = (len(self._dates), len(self._cells))
         if count < 2:
@@ -149,8 +148,6 @@ class Snapshots:
                 f"Too few snapshots: a covariance needs at least 2, got 1 that is not empty among "
                 f"{len(dated)}."
             )
-        by_cell = zip(*(each[:4] for each in surveys), strict=True)
-        low, high, total, self._seen = (np.concatenate(part)[self._valid] for part in by_cell)
         self._constant = low == high
         if self._constant.all():
             raise ValueError(

@@ -27,14 +27,7 @@ from reducedkf.subspace.siting import (
     site_table,
 )
 from reducedkf.subspace.snapshots import Snapshots
-from reducedkf.typing import (
-    CovarianceLike,
-    FieldsLike,
-    FilePath,
-    MatrixLike,
-    SensorsLike,
-    TimeAxis,
-)
+from reducedkf.typing import CovarianceLike, FieldsLike, FilePath, MatrixLike, SensorsLike, TimeAxis
 
 
 class Subspace(SubspaceContents, Versioned):

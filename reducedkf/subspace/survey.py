@@ -47,6 +47,13 @@ def survey(array: np.ndarray, declared: list[float], what: str, tile_entries: in
     return found
 
 
+def joined(surveys: list[Survey]) -> Survey:
+    """One survey of several variables' valid cells, in the order of the state."""
+    low, high, total, seen, _ = map(np.concatenate, zip(*surveys, strict=True))
+    valid, dated = seen > 0, np.any([each.dated for each in surveys], axis=0)
+    return Survey(low[valid], high[valid], total[valid], seen[valid], dated)
+
+
 def _blocks(array: np.ndarray, tile_entries: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
     """The snapshots in blocks that fit the cache: the rows, the cells and the floats of each."""
     for columns in cuts(math.prod(array.shape[1:]), _CACHED_ENTRIES // 16):

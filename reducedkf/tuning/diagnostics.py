@@ -13,7 +13,7 @@ from reducedkf.filters.watchdog import muted
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.gross import GrossFaults
-from reducedkf.tuning.replay import Replay, Step
+from reducedkf.tuning.replay import Replay, StepFunction
 from reducedkf.tuning.residuals import Part, Splitter
 
 _LAGS = 10
@@ -124,7 +124,7 @@ def diagnose(
     burn_in: int | None = None,
     us: Iterable[object] | None = None,
     update_args: Mapping[str, object] | None = None,
-    step: Step | None = None,
+    step: StepFunction | None = None,
     progress: bool = False,
 ) -> Diagnosis:
     """Run a filter over the readings `zs`, and name the change to make next. No truth is needed.

@@ -20,7 +20,7 @@ from reducedkf.labelled.tables import entries_at, read_readings_table
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix
 
-Step = Callable[[Any, Any], Any]
+StepFunction = Callable[[Any, Any], Any]
 
 _LONGEST_DEFAULT_BURN_IN = 100
 
@@ -34,7 +34,7 @@ class Replay:
         burn_in: int | None,
         us: Any,
         update_args: Mapping[str, Any] | None,
-        step: Step | None,
+        step: StepFunction | None,
     ) -> None:
         self._zs = read_readings_table(zs, keep_columns=step is not None)
         if step is None:
@@ -95,9 +95,8 @@ class Replay:
             updates = self.advance(kf, k)
             return sum(each.score[0] for each in updates) if k >= self.burn_in else 0.0
         self._take_step(kf, k)
-        return (
-            float(kf.log_likelihood) if k >= self.burn_in and self._zs.rows[k] is not None else 0.0
-        )
+        is_scored = k >= self.burn_in and self._zs.rows[k] is not None
+        return float(kf.log_likelihood) if is_scored else 0.0
 
     def _take_step(self, kf: Any, k: int) -> None:
         if self._step is not None:

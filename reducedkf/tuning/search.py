@@ -74,11 +74,11 @@ def _scan(widths: np.ndarray) -> tuple[np.ndarray, float]:
         from scipy.stats import qmc  # late, to keep `import reducedkf` quick
 
         return np.vstack([np.full(dim, 0.5), qmc.Halton(dim, seed=0).random(12 * dim)]), 0.2
-    # A single parameter gets about two points a decade.
-    count = int(np.clip(np.ceil(widths[0] / 1.15) + 1, 5, 25)) if dim == 1 else 5 if dim < 3 else 4
-    return np.array(list(itertools.product(np.linspace(0, 1, count), repeat=dim))), 0.5 / (
-        count - 1
-    )
+    count = 5 if dim < 3 else 4
+    if dim == 1:  # about two points a decade
+        count = int(np.clip(np.ceil(widths[0] / 1.15) + 1, 5, 25))
+    levels = np.linspace(0, 1, count)
+    return np.array(list(itertools.product(levels, repeat=dim))), 0.5 / (count - 1)
 
 
 def _stencil(dim: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from reducedkf.filters.watchdog import muted
 from reducedkf.linalg.checks import real_array, whole_number
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
-from reducedkf.tuning.replay import Replay, Step
+from reducedkf.tuning.replay import Replay, StepFunction
 from reducedkf.tuning.search import search
 from reducedkf.typing import FilterLike, Pair
 from reducedkf.warn import warn
@@ -93,7 +93,7 @@ def tune(
     burn_in: int | None = None,
     us: Iterable[object] | None = None,
     update_args: Mapping[str, object] | None = None,
-    step: Step | None = None,
+    step: StepFunction | None = None,
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Tuning:

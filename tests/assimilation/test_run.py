@@ -9,7 +9,7 @@ from small_sea import DATES, HISTORY, RANK, SEA, Model, assert_same_maps, exact,
 
 from reducedkf import Grid, assimilate
 from reducedkf.assimilation import run
-from reducedkf.assimilation.surprise import RunningFactor, Surprise
+from reducedkf.assimilation.innovation import CellInnovation, RunningFactor
 from reducedkf.linalg import factor
 
 STATES = truth(7)
@@ -52,14 +52,14 @@ def test_smoothing_is_exact(stretch, monkeypatch):
 def test_the_surprise_and_the_running_factor_match_dense_algebra(count):
     rng = np.random.default_rng(0)
     y, A, R = 3 * rng.normal(size=count), rng.normal(size=(count, 5)), rng.uniform(1, 2, count)
-    S, surprise = A @ A.T + np.diag(R), Surprise(y, A, R)
+    S, innovation = A @ A.T + np.diag(R), CellInnovation(y, A, R)
     inverse = np.linalg.inv(S)
-    np.testing.assert_allclose(surprise.weighted, inverse @ y)
-    np.testing.assert_allclose(surprise.precisions, inverse.diagonal())
-    assert surprise.deviance() == pytest.approx(y @ inverse @ y + np.linalg.slogdet(S)[1])
+    np.testing.assert_allclose(innovation.weighted, inverse @ y)
+    np.testing.assert_allclose(innovation.precisions, inverse.diagonal())
+    assert innovation.deviance() == pytest.approx(y @ inverse @ y + np.linalg.slogdet(S)[1])
     expected = A.T @ inverse @ A
     excess = np.sum((A.T @ inverse @ y) ** 2) - expected.trace()
-    running = RunningFactor().after(surprise).after(None)
+    running = RunningFactor().after(innovation).after(None)
     assert running.value == pytest.approx(1 + 0.9 * excess / (0.9 * np.sum(expected**2) + 10))
 
 
@@ -150,4 +150,6 @@ def test_the_deviance_holds_when_a_reading_is_very_sharp():
     variances[0] = 1e-9
     S = root @ root.T + np.diag(variances)
     expected = residuals @ np.linalg.solve(S, residuals) + np.linalg.slogdet(S)[1]
-    assert Surprise(residuals, root, variances).deviance() == pytest.approx(expected, rel=1e-5)
+    assert CellInnovation(residuals, root, variances).deviance() == pytest.approx(
+        expected, rel=1e-5
+    )

@@ -10,12 +10,7 @@ from numpy.typing import ArrayLike
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Variable
-from reducedkf.linalg.checks import (
-    positive_number,
-    real_array,
-    require_finite,
-    whole_number,
-)
+from reducedkf.linalg.checks import positive_number, real_array, require_finite, whole_number
 from reducedkf.linalg.sparse import SparseCholesky
 from reducedkf.subspace.fit import Fit
 from reducedkf.subspace.gmrf.elements import Elements, assemble

@@ -10,6 +10,7 @@ from reducedkf.labelled.layout import Layout, Variable
 from reducedkf.labelled.positions import table_columns
 from reducedkf.linalg.geometry import locations, on_sphere, rolled_up
 from reducedkf.typing import Period
+from reducedkf.warn import warn
 
 
 def kernel_places(
@@ -23,7 +24,7 @@ def kernel_places(
         if layout is None or not layout.dims:
             raise ValueError(f"points must say where the {size} entries lie, got None.")
         sphere = sphere or (period is None and _is_a_list_of_sites(layout))
-        points = layout.on_globe() if sphere else _in_a_plane(layout, period)
+        points = _on_the_globe(layout) if sphere else _in_a_plane(layout, period)
     points = locations(_latitude_first(points) if sphere else points, "points")
     if grid is not None and len(points) == grid.mask.size:
         points = points[grid.mask.ravel()]
@@ -41,6 +42,24 @@ def points_of_variable(points: Any, grid: Grid, variable: Variable, sphere: bool
         return points
     rows = locations(_latitude_first(points) if sphere else points, "points")
     return (rows if len(rows) == grid.dim else rows[grid.mask.ravel()])[variable.entries]
+
+
+def _on_the_globe(layout: Layout) -> np.ndarray:
+    if not layout.geographic:
+        lacking = "longitude" if layout.find("latitude") else "latitude"
+        raise ValueError(
+            f"The snapshots must have a {lacking} coordinate, in degrees or radians, got "
+            f"{list(layout.coords)}. Pass points as (latitude, longitude) rows."
+        )
+    placed = {dim for name in layout.geographic for dim in layout.coords[name].dims}
+    sizes = zip(layout.dims, layout.shape, strict=True)
+    if levels := [dim for dim, size in sizes if size > 1 and dim not in placed]:
+        warn(
+            f"The sphere has latitude and longitude only, got cells along {levels} too, which "
+            "are taken to lie at one point. Select one level, pass points, or make each level "
+            f"a variable with .to_dataset({levels[0]!r})."
+        )
+    return layout.on_globe()
 
 
 def _in_a_plane(layout: Layout, period: Period) -> np.ndarray:

@@ -18,12 +18,13 @@ from reducedkf.linalg.factor import (
 _DISCOUNT, _PRIOR_WEIGHT, _LEAST_FACTOR = 0.9, 10.0, 0.25
 
 
-class Surprise:
+class CellInnovation:
     """Residuals y from the forecast, which should have the covariance S = A A' + diag(R).
 
     With G = R^-1/2 A and (I + G'G)^-1 = W'W, it follows that R^1/2 S^-1 R^1/2 = I - G W'W G'.
     So nothing here is m x m, and the cost is linear in the number m of readings. A whole field may
-    be read at once, so G is formed in blocks of rows, and A is not kept.
+    be read at once, so G is formed in blocks of rows, and A is not kept. The core's
+    `RidgeInnovation` would keep it, and lacks the diagonal of S^-1 that shows outliers.
     """
 
     def __init__(self, residuals: np.ndarray, root: np.ndarray, variances: np.ndarray) -> None:
@@ -64,11 +65,11 @@ class RunningFactor(NamedTuple):
     def value(self) -> float:
         return max(1 + self.excess / (self.information + _PRIOR_WEIGHT), _LEAST_FACTOR)
 
-    def after(self, surprise: Surprise | None) -> "RunningFactor":
+    def after(self, innovation: CellInnovation | None) -> "RunningFactor":
         """The factor one step later. With no readings it fades towards 1."""
         excess, information = _DISCOUNT * self.excess, _DISCOUNT * self.information
-        if surprise is not None:
-            expected = surprise.correction_covariance()
-            excess += squared_norm(surprise.correction) - expected.trace()
+        if innovation is not None:
+            expected = innovation.correction_covariance()
+            excess += squared_norm(innovation.correction) - expected.trace()
             information += squared_norm(expected)
         return RunningFactor(excess, information)

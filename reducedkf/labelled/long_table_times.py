@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from reducedkf.labelled.clock import Clock, NumberClock
+from reducedkf.labelled.containers import is_blank
 from reducedkf.labelled.conventions import is_time_name
 from reducedkf.labelled.date_text import time_of_day
 from reducedkf.labelled.dates import (
@@ -17,7 +18,6 @@ from reducedkf.labelled.dates import (
     read_times,
 )
 from reducedkf.labelled.long_tables import LongTable, split_groups
-from reducedkf.labelled.row_times import is_blank
 
 _USUAL = ("time", "datetime", "date_time", "timestamp", "valid_time", "date", "dates", "times")
 _OF_DAY = ("time", "time_utc", "utc", "gmt", "hhmm", "hrmn")
@@ -26,7 +26,7 @@ _PARTS = {"day": DAY, **dict.fromkeys(_HOURS, 3600.0), "minute": 60.0, "second":
 _LARGEST = {"day": 31, **dict.fromkeys(_HOURS, 24), "minute": 60, "second": 61}
 
 
-def row_times(table: LongTable, clock: Clock | None) -> tuple[Moments | None, list[str]]:
+def find_times(table: LongTable, clock: Clock | None) -> tuple[Moments | None, list[str]]:
     """The rows' times, and the columns that gave them. `clock` is the history's."""
     clock = clock or Clock.counting(0)
     named = _named_for_time(table)
@@ -117,9 +117,9 @@ def _counted_times_of_day(column: np.ndarray) -> np.ndarray | None:
 
 
 def _named_for_time(table: LongTable) -> list[str]:
-    return [name for name in table.columns if is_time_name(name) and name != "t"] or (
-        ["t"] if "t" in table.columns else []
-    )
+    """The columns with a name for time. Beside another, "t" is a temperature."""
+    named = [name for name in table.columns if is_time_name(name)]
+    return [name for name in named if name != "t"] or named
 
 
 def _holds_dates(table: LongTable, name: str) -> bool:
