@@ -26,24 +26,23 @@ def setting(seed):
     return twin, twin.snapshots(1200)
 
 
-def best_error(learn, qs=(0.01, 0.03, 0.1), members=None):
-    """The mean over seeds, with the best of `qs`, for the subspace that `learn` gives."""
-    errors = np.empty((len(SEEDS), len(qs)))
-    for seed in SEEDS:
-        twin, snapshots = setting(seed)
-        subspace, model, sensors = learn(snapshots), twin.model, twin.sensors
-        for k, q in enumerate(qs):
-            if members is None:
-                kf = ReducedEKF(240, 24, subspace=subspace, model=model, observation=sensors)
-            else:
-                kf = ReducedEnKF(
-                    twin.x0, 1, 24, 1, members, sensors, model, subspace=subspace, rng=0
-                )
-            kf.Q, kf.R = q, twin.R
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DivergenceWarning)
-                errors[seed, k] = twin.run(kf, give_up=30).mean_error(skip=100)
-    return errors.mean(axis=0).min()
+def errors(learn, qs=(0.01, 0.03, 0.1), members=None):
+    """For each of `qs` in turn, the mean over seeds with the subspace that `learn` gives."""
+    cases = [(twin, learn(snapshots)) for twin, snapshots in map(setting, SEEDS)]
+    for q in qs:
+        yield np.mean([error(twin, subspace, q, members) for twin, subspace in cases])
+
+
+def error(twin, subspace, q, members):
+    model, sensors = twin.model, twin.sensors
+    if members is None:
+        kf = ReducedEKF(240, 24, subspace=subspace, model=model, observation=sensors)
+    else:
+        kf = ReducedEnKF(twin.x0, 1, 24, 1, members, sensors, model, subspace=subspace, rng=0)
+    kf.Q, kf.R = q, twin.R
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DivergenceWarning)
+        return twin.run(kf, give_up=30).mean_error(skip=100)
 
 
 def pca(rank):
@@ -52,11 +51,16 @@ def pca(rank):
 
 @pytest.mark.slow
 def test_16_directions_do_as_well_as_all_240():
-    assert best_error(pca(16)) < 1.1 * best_error(lambda _: None, qs=(0.003, 0.01, 0.03))
+    assert min(errors(pca(16))) < 1.1 * min(errors(lambda _: None, qs=(0.003, 0.01, 0.03)))
 
 
 def test_ten_members_suffice():
-    assert best_error(pca(12), qs=(0.1, 0.3), members=10) <= 0.35
+    assert any(each <= 0.35 for each in errors(pca(12), qs=(0.1, 0.3), members=10))
+
+
+@pytest.fixture(scope="module")
+def error_of_pca():
+    return min(errors(pca(17)))
 
 
 @pytest.mark.parametrize(
@@ -67,9 +71,7 @@ def test_ten_members_suffice():
     ],
     ids=["kernel", "gmrf"],
 )
-def test_32_snapshots_do_as_well_as_pca_of_1200(fit):
-    reference = best_error(pca(17))
-    assert reference < 0.22
-    assert (
-        best_error(lambda states: Subspace.from_covariance(fit(states[:32]), 17)) < 1.15 * reference
-    )
+def test_32_snapshots_do_as_well_as_pca_of_1200(fit, error_of_pca):
+    assert error_of_pca < 0.22
+    found = errors(lambda states: Subspace.from_covariance(fit(states[:32]), 17))
+    assert any(each < 1.15 * error_of_pca for each in found)

@@ -93,7 +93,8 @@ def globe():
 
 
 def dots_of(ax):
-    ax.figure.canvas.draw()
+    for collection in ax.collections:  # the cells and the dots, without the slow layout of text
+        ax.draw_artist(collection)
     return ax.collections[-1].get_offsets()
 
 

@@ -1,5 +1,7 @@
 """Small problems whose right settings are known, for the warnings and for `diagnose`."""
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
@@ -29,8 +31,13 @@ class Waves:
         return kf
 
 
+@cache
+def _subspace_of(twin, rank):
+    return Subspace.from_snapshots(twin.snapshots(1200), rank=rank)
+
+
 def lorenz_filter(twin, rank, q, r=1.0, N=None):
-    subspace = Subspace.from_snapshots(twin.snapshots(1200), rank=rank)
+    subspace = _subspace_of(twin, rank)
     if N is None:
         kf = ReducedEKF(240, 24, subspace=subspace, model=twin.model, observation=twin.sensors)
     else:

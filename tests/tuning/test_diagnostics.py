@@ -154,6 +154,11 @@ def test_plot(rank, bars):
     plt.close("all")
 
 
+@pytest.fixture(scope="module")
+def twin():
+    return lorenz_experiment()
+
+
 @pytest.mark.parametrize(
     ("settings", "advice"),
     [
@@ -165,8 +170,7 @@ def test_plot(rank, bars):
         ({"rank": 2, "q": 30}, "raise the rank"),
     ],
 )
-def test_names_the_fault_on_lorenz(settings, advice):
-    twin = lorenz_experiment()
+def test_names_the_fault_on_lorenz(twin, settings, advice):
     assert diagnose(lorenz_filter(twin, **settings), twin.observations).advice == advice
 
 

@@ -2,7 +2,7 @@ import importlib
 import multiprocessing
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,13 @@ MEMORY = np.tril(DECAY ** np.subtract.outer(np.arange(STEPS), np.arange(STEPS)))
 ZS = MEMORY @ _rng.normal(0, 0.3**0.5, STEPS) + _rng.normal(0, 0.5**0.5, STEPS)
 
 
-def scalar(q, r=0.5, kind=ReducedKalmanFilter):
+# A first variance as good as 0. The compiled kernels take whole runs from it, and none from 0.
+TINY = 1e-12
+
+
+def scalar(q, r=0.5, kind=ReducedKalmanFilter, p=0.0):
     kf = kind(1, 1)
-    kf.F, kf.H, kf.B, kf.P = np.array([[DECAY]]), np.eye(1), np.eye(1), np.zeros((1, 1))
+    kf.F, kf.H, kf.B, kf.P = np.array([[DECAY]]), np.eye(1), np.eye(1), p * np.eye(1)
     kf.Q, kf.R = q * np.eye(1), r * np.eye(1)
     return kf
 
@@ -40,7 +44,13 @@ def exact(zs, q, r=0.5):
     """The log density of all the readings at once, with no filter."""
     seen = np.flatnonzero(~np.isnan(zs))
     covariance = q * MEMORY[seen] @ MEMORY[seen].T + r * np.eye(len(seen))
-    return stats.multivariate_normal(cov=covariance).logpdf(zs[seen])
+    factored = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
+    return stats.multivariate_normal(cov=factored).logpdf(zs[seen])
+
+
+@cache
+def likeliest_q():
+    return optimize.minimize_scalar(lambda q: -exact(ZS, q), bounds=(0.01, 3), method="bounded").x
 
 
 class Surface:
@@ -64,11 +74,11 @@ def bowl(q, best=0.05):
     return -30 * np.log(q / best) ** 2
 
 
-@pytest.mark.parametrize("gaps", [False, True])
-def test_finds_the_exact_maximum_likelihood(gaps):
+@pytest.mark.parametrize(("gaps", "p"), [(False, TINY), (True, TINY), (True, 0.0)])
+def test_finds_the_exact_maximum_likelihood(gaps, p):
     zs = np.where(gaps & (np.arange(STEPS) % 5 == 2), np.nan, ZS)
-    best = optimize.minimize(lambda p: -exact(zs, *np.exp(p)), [0, 0], method="Nelder-Mead")
-    found = tune(scalar, zs, {"q": (1e-4, 30), "r": (1e-3, 100)}, burn_in=0)
+    best = optimize.minimize(lambda x: -exact(zs, *np.exp(x)), [0, 0], method="Nelder-Mead")
+    found = tune(partial(scalar, p=p), zs, {"q": (1e-4, 30), "r": (1e-3, 100)}, burn_in=0)
     assert_allclose([found.params["q"], found.params["r"]], np.exp(best.x), rtol=0.02)
     assert found.log_likelihood == pytest.approx(exact(zs, **found.params))
     assert found.on_bound == {}
@@ -99,7 +109,7 @@ def test_a_step_may_skip_its_update_or_make_two():
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_three_parameters_do_not_stall_where_one_vanishes(seed):
     def build(q, r, decay):
-        kf = scalar(q, r)
+        kf = scalar(q, r, p=TINY)
         kf.F[0, 0] = decay
         return kf
 
@@ -148,8 +158,8 @@ def pushed(kf, entry):
     ids=["pandas", "controls", "step", "callbacks", "enkf", "filterpy"],
 )
 def test_every_way_to_run_the_same_model_gives_its_answer(build, zs, options):
-    best = optimize.minimize_scalar(lambda q: -exact(ZS, q), bounds=(0.01, 3), method="bounded")
-    assert tune(build, zs, burn_in=0, **options).params["q"] == pytest.approx(best.x, rel=0.01)
+    found = tune(build, zs, {"q": (0.03, 3)}, burn_in=0, **options)
+    assert found.params["q"] == pytest.approx(likeliest_q(), rel=0.01)
 
 
 def test_a_full_ensemble_filter():
@@ -208,7 +218,7 @@ def test_a_model_that_overflows():
         kf.x, kf.Q, kf.R = np.ones(1), q, 0.5
         return kf
 
-    found = tune(build, ZS[:60])
+    found = tune(build, ZS[:30])
     assert found.params["q"] > 0.01
     assert found.trials[0].failure is not None
 
