@@ -49,7 +49,9 @@ def assimilate(
     step: float | datetime.timedelta | np.timedelta64 | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Turn readings into maps with error bars, for each step from the first reading to the last.
+    """Turn readings into maps with error bars.
+
+    There is a map for every step from the first reading to the last, whether or not it has any.
 
     Parameters
     ----------
@@ -58,7 +60,7 @@ def assimilate(
     readings : table, or fields with NaN where nothing was read
         A pandas or Polars table has a row for each reading, in any order, with columns for the
         time, the position and the value, and perhaps for the variable and the noise. Each
-        reading goes to the nearest step and the nearest cell.
+        reading goes to the nearest step and the nearest cell. Fields lie on the source's grid.
     noise : float, or dict with one for each variable, optional
         The standard deviation of readings that bring none of their own. By default it is the
         one that the model was given, or the root of a filter's R if that is one variance for all.
@@ -72,7 +74,7 @@ def assimilate(
         forecast and the other readings suggest. None keeps them all.
     snap : bool or float
         Move a station that is off the valid cells to the nearest, if that is within this many
-        cells' widths. True stands for 2.5.
+        cells' widths. True stands for 2.5, and False moves none.
     start : date or number, optional
         The time of the first step, for readings that have no times. By default they follow the
         history.
@@ -92,6 +94,16 @@ def assimilate(
     ValueError
         If a column is missing, the dates could be read in two ways, the units plainly differ from
         the history's, or no reading can be used.
+
+    Examples
+    --------
+    >>> from reducedkf import FieldModel
+    >>> history = np.random.default_rng(0).normal(size=(12, 2, 3)).cumsum(axis=0)
+    >>> model = FieldModel.from_history(history, noise=0.1)
+    >>> table = {"time": [12, 12, 13], "row": [0, 1, 0], "column": [0, 2, 1], "value": [-2, 1, 3]}
+    >>> estimate = assimilate(model, table, ahead=1)
+    >>> estimate.times, estimate.mean.shape, estimate.std.shape
+    (array([12, 13, 14]), (3, 2, 3), (3, 2, 3))
     """
     ahead = whole_number(ahead, "ahead", 0)
     gate = None if gate is None else positive_number(gate, "gate")

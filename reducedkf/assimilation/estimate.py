@@ -39,24 +39,24 @@ class Outcome(Versioned):
 
 
 class Estimate(Versioned):
-    """Maps of a field with their error bars, for each step of a run. `assimilate` makes it.
+    """Maps of a field with their error bars, for each step of a run of `assimilate`.
 
-    The maps are built when they are first asked for. ``estimate[-1]`` or ``estimate[10:20]`` is
-    the estimate of some steps only, and builds only theirs.
+    The maps are built when they are first asked for. `estimate[-1]` or `estimate[10:20]` is the
+    estimate of some steps only, and builds only theirs, so on a large grid take the steps that you
+    need. `len(estimate)` counts the steps, and printing it gives a summary.
 
     Attributes
     ----------
-    mean, std : array, DataArray or Dataset
-        The fields and their standard deviations, in the history's form, with time first and the
-        forecasts last. ``mean +- 1.96 * std`` is a 95% interval for the field itself, without
-        the sensors' noise.
+    mean : array, DataArray or Dataset
+        The fields, in the history's form, with time first and the forecasts last.
+    std : array, DataArray or Dataset
+        Their standard deviations, in the same form.
     times : array
         The time of each step.
     left_out : table
-        A row for each reading that was not used, with the cause in the column ``reason``.
+        A row for each reading that was not used, with the cause in the column "reason".
     noise : float, dict or None
-        The sensors' standard deviation, as given or estimated; by name for several variables.
-        None if the readings brought their own and no other was given.
+        The sensors' standard deviation, as given or estimated.
     """
 
     def __init__(self, outcome: Outcome, steps: range | int | None = None) -> None:
@@ -65,12 +65,16 @@ class Estimate(Versioned):
 
     @cached_property
     def mean(self) -> Any:
-        """The estimated fields."""
+        """The fields, in the history's form, with time first and the forecasts last."""
         return self._fields(self._outcome.run.mean, is_spread=False)
 
     @cached_property
     def std(self) -> Any:
-        """The standard deviation of each cell's error."""
+        """The standard deviation of each cell's error, in the form of `mean`.
+
+        `mean +- 1.96 * std` is a 95% interval for the field itself. For a new reading, add the
+        noise's variance. With only a few fixed stations the intervals tend to be too narrow.
+        """
         return self._fields(self._outcome.run.std, is_spread=True)
 
     @property
@@ -80,12 +84,22 @@ class Estimate(Versioned):
 
     @property
     def left_out(self) -> Any:
-        """The readings of the whole run that were not used, each with its reason."""
+        """The readings of the whole run that were not used, each with its reason.
+
+        They are your own rows, with a column "reason". For fields they give the time, the
+        coordinates and the value. The reasons are "empty value", "no time", "no position",
+        "another variable", "far outside the valid cells", "duplicate", "fill value" and "gross
+        outlier".
+        """
         return self._outcome.left_out
 
     @property
     def noise(self) -> float | dict[str, float] | None:
-        """The sensors' standard deviation."""
+        """The sensors' standard deviation, as given or estimated.
+
+        With several variables it is a dict by name. It is None if the readings brought their own,
+        and no other was given.
+        """
         pairs = zip(self._outcome.run.source.grid._variables, self._outcome.noise, strict=True)
         levels = {str(each.name): float(level) for each, level in pairs if not np.isnan(level)}
         if not levels:
@@ -99,6 +113,7 @@ class Estimate(Versioned):
         -------
         Dataset
             With the variables ``<name>`` and ``<name>_std``. A field with no name is "field".
+            A `grid_mapping` variable that came with a model's history is kept.
         """
         times = self.times[0] if isinstance(self._steps, int) else self.times
         source, name = self._outcome.run.source, self._outcome.clock.name
@@ -106,6 +121,8 @@ class Estimate(Versioned):
 
     def plot(self, step: int | None = None, *, variable: str | None = None) -> Figure:
         """Draw one step's map beside that of its error, with dots where the readings were.
+
+        This needs Matplotlib. Of a 3-D field it shows the first level.
 
         Parameters
         ----------
@@ -117,6 +134,7 @@ class Estimate(Versioned):
         Returns
         -------
         matplotlib.figure.Figure
+            A new figure.
         """
         from reducedkf.plotting.estimates import plot_maps
 

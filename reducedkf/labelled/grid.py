@@ -22,17 +22,19 @@ from reducedkf.typing import FieldsLike, Interpolation, TableLike
 
 
 class Grid(Shared, Versioned):
-    """Where each state entry lies in a field. Gridded snapshots give one: ``subspace.grid``.
+    """Where each entry of a state lies in a field.
 
-    A state holds the valid cells in C order: ``state = field[grid.mask]``. The variables of a
-    Dataset follow one another.
+    It turns states into fields and back, and builds the H of sensors. Gridded snapshots give one,
+    as `subspace.grid`. A state holds the valid cells in C order: `state = field[grid.mask]`. The
+    variables of a Dataset follow one another.
 
     Parameters
     ----------
     mask : boolean array of a field's shape
         True at the valid cells. It is copied.
     labels : Labels, optional
-        The dimensions and coordinates of a DataArray. With them, `to_field` gives DataArrays.
+        The dimensions and coordinates, with which `to_field` gives DataArrays. Leave it out: a grid
+        gets them from labelled snapshots.
     masked : bool
         Whether `to_field` gives masked arrays, where there are no labels.
 
@@ -52,6 +54,15 @@ class Grid(Shared, Versioned):
         a numeric coordinate counts its cells from 0.
     variables : dict
         For each named variable, the indices of its entries in the state.
+
+    Examples
+    --------
+    >>> grid = Grid([[True, False], [True, True]])
+    >>> grid.to_field([1.0, 2.0, 3.0])
+    array([[ 1., nan],
+           [ 2.,  3.]])
+    >>> grid.sensors([[1, 0]]).toarray()
+    array([[0., 1., 0.]])
     """
 
     def __init__(self, mask: ArrayLike, labels: Labels | None = None, masked: bool = False) -> None:

@@ -35,9 +35,10 @@ from reducedkf.typing import FieldsLike, FilePath, Period, SensorsLike, TableLik
 
 
 class FieldModel(Shared, Versioned):
-    """A field's usual cycle, its patterns and their dynamics, learned from past fields. Immutable.
+    """A field's usual cycle, its patterns and their dynamics, learned from past fields.
 
-    Make one with `from_history`, and hand it to `assimilate` with new readings.
+    It is for when you have a history and no dynamical model. Make one with `from_history`, and hand
+    it to `assimilate` with new readings. It is immutable.
 
     Attributes
     ----------
@@ -53,6 +54,16 @@ class FieldModel(Shared, Versioned):
         The period in steps of each cycle that was found, as in ``{"year": 12.0}``.
     noise : float, dict or None
         The sensors' standard deviation, as it was given.
+
+    Examples
+    --------
+    >>> from reducedkf import assimilate
+    >>> fields = np.random.default_rng(0).normal(size=(14, 2, 3)).cumsum(axis=0)
+    >>> model = FieldModel.from_history(fields[:12], noise=0.1)
+    >>> readings = fields[12:].copy()
+    >>> readings[:, 0] = np.nan  # the first row is not read
+    >>> assimilate(model, readings, ahead=1).mean.shape
+    (3, 2, 3)
     """
 
     _learned: Learned
@@ -75,25 +86,31 @@ class FieldModel(Shared, Versioned):
         time: TimeAxis = None,
         progress: bool | None = None,
     ) -> "FieldModel":
-        """Learn a model from fields at even steps of time. Every setting is cross-validated.
+        """Learn a model from fields at even steps of time.
 
         Parameters
         ----------
         history : DataArray, Dataset, array with time first, or table with a column for each site
-            At least 6 fields, and better 24 or more. Dates may be missing, and values may be NaN
-            or masked. A memory map or a Dask array is read in pieces.
+            At least 6 fields, in any order if they are dated. With fewer than about 24, or a span
+            no longer than the field's memory, the error bars come out too narrow. Dates may be
+            missing, and values may be NaN or masked. A Dataset's variables are learned together,
+            so readings of one inform the others. A memory map or a Dask array is read in pieces.
         points : (d, k) array or table, optional
-            Where the cells lie, if the history does not say. A table's latitude and longitude are
-            known by their names. Without coordinates, cells are placed by their indices.
-        noise : float, or dict by variable, optional
-            The standard deviation of the readings to come. `assimilate` estimates any not given.
+            Where the cells lie, if the history has no coordinates. A table's latitude and longitude
+            are known by their names, and its rows are matched to the history's stations by name if
+            it has them. With neither coordinates nor points, cells are placed by their indices.
+        noise : float, or dict for some or all of the variables, optional
+            The standard deviation of the readings to come. `assimilate` estimates any that is not
+            given. The history itself counts as exact.
         cycle : "auto", "day", "year", number of steps, or None
-            The cycle to try for the mean. "auto" tries those that the dates cover in full.
+            The cycle to try for the mean. "auto" tries a day and a year, where the dates cover a
+            whole one. Without dates, give the number of steps. None keeps the mean constant. A
+            cycle that predicts no better than none is dropped, and `cycles` has the others.
         rank : int
-            The most patterns to keep.
+            The most patterns to keep. The basis takes 8 d r bytes, and a step costs O(r^3).
         period : number or sequence, optional
-            The length after which each axis of space wraps round, with None for one that does not.
-            Longitudes need none.
+            The length after which each axis of space wraps round, with None for one that does not,
+            as in `(None, 360)`. Longitudes need none.
         time : str or int, optional
             The dimension of time, if the labels do not tell it.
         progress : bool, optional
@@ -102,7 +119,13 @@ class FieldModel(Shared, Versioned):
         Returns
         -------
         FieldModel
-            Its `repr` says what was learned.
+            Print it to see what was learned.
+
+        Notes
+        -----
+        Every setting is cross-validated on blocks of time that were held out. The model is linear
+        and Gaussian, and has no trend. Bounded or skewed quantities, such as rain, are best
+        transformed first. One wild value in the history distorts the model, so replace it with NaN.
         """
         rank, show = whole_number(rank, "rank", 1), is_watched() if progress is None else progress
         record, grid, clock = read_record(history, time, show)
@@ -117,26 +140,32 @@ class FieldModel(Shared, Versioned):
 
     @cached_property
     def grid(self) -> Grid:
+        """The d valid cells. It turns states into fields."""
         return FieldGrid.for_filter(self._learned.grid, self._learned.modes)
 
     @property
     def rank(self) -> int:
+        """The number r of patterns."""
         return self.basis.shape[1]
 
     @property
     def basis(self) -> np.ndarray:
+        """The (d, r) patterns, each scaled by its standard deviation."""
         return read_only(self._learned.modes.basis)
 
     @property
     def outside_variance(self) -> np.ndarray:
+        """The (d,) variance that the patterns miss."""
         return read_only(self._learned.modes.outside)
 
     @property
     def cycles(self) -> dict[str, float]:
+        """The period in steps of each cycle that was found, by name."""
         return {each.name or "cycle": each.period for each in self._learned.modes.cycles}
 
     @property
     def noise(self) -> float | dict[str, float] | None:
+        """The sensors' standard deviation, as it was given."""
         levels = self._learned.noise
         if np.isnan(levels).all():
             return None
@@ -154,21 +183,25 @@ class FieldModel(Shared, Versioned):
     ) -> np.ndarray:
         """Choose where to measure: each sensor in turn removes the most variance that is left.
 
+        It works as `Subspace.place_sensors` does, except that each variable counts in units of its
+        own spread.
+
         Parameters
         ----------
         count : int
             How many sensors to add.
         existing : table, (m, k) array or (m, d) matrix, optional
             Sensors that are there already: their positions, a table of their readings, or their H.
-            A table's rows that are blank or far off the grid are left out.
+            Each cell that a table reads counts as one sensor. Rows that are blank or far off the
+            grid are left out.
         noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
 
         Returns
         -------
         (count,) structured array
-            Each sensor's coordinates and its `entry` in the state, the best first. `Grid.sensors`,
-            `kalman_filter` and `pandas.DataFrame` take it as it is.
+            Each sensor's coordinates, any `variable`, and its `entry` in the state, the best first.
+            `Grid.sensors`, `kalman_filter` and `pandas.DataFrame` take it as it is.
         """
         errors = self._noise_at_cells(noise) ** 2 + self.outside_variance
         # Variables count alike, whatever their units.
@@ -185,17 +218,16 @@ class FieldModel(Shared, Versioned):
         noise: float | Mapping[str, float] | None = None,
         start: str | float | datetime.date | np.datetime64 | None = None,
     ) -> ReducedKalmanFilter:
-        """A filter to run step by step: call `predict`, then `update` with readings as they are.
+        """A filter to run step by step: call `predict`, then `update`.
 
-        The first d entries of its x are the field, with its mean and in the history's units. The
-        rest hold the model's own state and the season: `grid.to_field` drops them, and an H from
-        `grid.sensors` needs no columns for them. Its P leaves out `outside_variance`.
+        It takes readings in the history's units, with NaN for a sensor that is down. It starts
+        where the history ended, and each `predict` moves the season on.
 
         Parameters
         ----------
         sensors : table, (m, k) array or (m, d) matrix, optional
-            Their positions, or their H. By default there is one in every cell, so that `update`
-            takes a whole field, with NaN where nothing was read.
+            Their positions, as from `place_sensors`, or their H. By default there is one in every
+            cell, so that `update` takes a whole field, with NaN where nothing was read.
         noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
         start : date or number, optional
@@ -205,6 +237,21 @@ class FieldModel(Shared, Versioned):
         -------
         ReducedKalmanFilter
             With x, P, F, Q, H and R set. R includes the outside variance.
+
+        Notes
+        -----
+        The first d entries of x are the field. The rest hold the model's own state and the season,
+        and `grid.to_field` drops them. P leaves out `outside_variance`, so with `d = grid.dim`::
+
+            field = model.grid.to_field(kf.x)
+            std = model.grid.to_field(np.sqrt(kf.std()[:d] ** 2 + model.outside_variance))
+
+        For sensors that move, give `update` an `H=` from `grid.sensors`, or set `kf.H`. Until you
+        set R, it follows H. Only `update` and whole runs take such an H on the field alone: for
+        methods such as `residual_of`, give the sensors here.
+
+        The filter is the bare recursion. Unlike `assimilate`, it does not screen outliers, estimate
+        the noise or scale its error bars.
         """
         learned = self._learned
         sensors = sparse.identity(self.grid.dim) if sensors is None else sensors
@@ -230,7 +277,7 @@ class FieldModel(Shared, Versioned):
 
     @classmethod
     def load(cls, path: FilePath) -> "FieldModel":
-        """Read what `save` wrote. A damaged, foreign or newer file raises ValueError.
+        """Read what `save` wrote.
 
         Parameters
         ----------
@@ -241,6 +288,11 @@ class FieldModel(Shared, Versioned):
         -------
         FieldModel
             The model that was saved.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is of another kind, or comes from a newer release.
         """
         members = read_archive(path, "field_model", FILE_VERSION)
         with refusing(path, "field_model"):

@@ -35,7 +35,15 @@ class BatchedModel:
 
     @property
     def backend(self) -> Literal["numpy", "numba"]:
-        """The kernels in use, ``"numpy"`` or ``"numba"``."""
+        """The kernels in use, "numpy" or "numba".
+
+        Numba compiles its kernels at the first call, which takes some seconds, and later programs
+        load them from disk. They use one core and release the GIL, so a thread pool as a filter's
+        `executor` runs them in parallel.
+
+        The backends agree to rounding. Chaos amplifies rounding, so one seed gives different long
+        runs on different backends or processors, with the same statistics.
+        """
         if self._backend == "numpy" or (self._backend == "auto" and not _has_numba()):
             return "numpy"
         # With NUMBA_DISABLE_JIT the kernels cannot run: their vector type exists only compiled.

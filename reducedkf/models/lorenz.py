@@ -10,9 +10,12 @@ from reducedkf.typing import Backend, Seed
 
 
 class Lorenz2(BatchedModel):
-    """Model II of Lorenz (2005), batched, with an exact tangent.
+    """Model II of Lorenz (2005): chaotic waves on a ring, which are smoother as K grows.
 
-    With <.> the running mean over K neighbours and W = <X>, the paper's double sum is::
+    It is a `Model` with an exact tangent, and steps many states at once. It holds only constants,
+    so it can be pickled, copied and shared between threads.
+
+    With <.> the running mean over K neighbours and W = <X>, Lorenz's double sum is::
 
         dX[n]/dt = <W[n - K] X[n + K]> - W[n - 2K] W[n - K] - X[n] + F[n]
 
@@ -23,15 +26,30 @@ class Lorenz2(BatchedModel):
     dim : int
         The number of variables on the ring.
     K : int
-        The smoothing width. K = 1 is the Lorenz 96 model.
+        The smoothing width, odd or even, and below `dim`. K = 1 is the Lorenz 96 model.
     forcing : float or (dim,) array
-        F, for all variables or for each.
+        F, for all variables or for each. Change it to give a filter a wrong model.
     dt : float
         The length of one fourth-order Runge-Kutta step.
     substeps : int
         The number of those in one call of `step`.
     backend : {"auto", "numpy", "numba"}
         "auto" takes the compiled kernels if Numba is installed. NUMBA_DISABLE_JIT=1 means NumPy.
+
+    Attributes
+    ----------
+    dim : int
+        The number d of variables.
+    K : int
+        The smoothing width.
+    forcing : (d,) array
+        F for each variable.
+    points : (d,) array
+        The variables' positions, for a taper, a kernel or a moving subspace.
+    period : float
+        The length of the ring, to go with `points`.
+    backend : {"numpy", "numba"}
+        The kernels in use.
 
     Examples
     --------

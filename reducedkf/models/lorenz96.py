@@ -15,11 +15,12 @@ _FIRST_ERROR = 1.0
 def lorenz96_experiment(
     dim: int = 40, *, every: int = 1, steps: int = 1000, rng: Seed = 0
 ) -> TwinExperiment[Lorenz2]:
-    """Lorenz 96 with the forcing 8 and steps of 0.05, read with noise 1.
+    """The standard twin experiment on Lorenz 96, a rough field.
 
-    The filters have the truth's own model. Their first guess is off by noise of variance 1, so
-    they start with P = I. The field is rough: its principal components all have much the same
-    variance.
+    The model is `Lorenz2` with K = 1, the forcing 8 and steps of 0.05, for the truth and the
+    filters alike. The readings have noise 1. The first guess `x0` is off by noise of variance 1, so
+    filters start with P = I. The field's principal components all have much the same variance, so
+    it calls for a `MovingSubspace`.
 
     Parameters
     ----------

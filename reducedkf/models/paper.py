@@ -12,10 +12,11 @@ SPIN_UP = 400  # steps: 20 time units of Lorenz II, 100 days of the QG model
 
 
 def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Seed = 0) -> TwinExperiment[Lorenz2]:
-    """Lorenz II with 240 variables, of which every tenth is read with noise 1.
+    """The paper's twin experiment on `Lorenz2`, with 240 variables.
 
-    The truth's forcing is off by a random 1% in each variable. Filters start from zero. The paper
-    takes P = I, Q = beta I with beta from 0.01 to 0.3, and 1,200 snapshots.
+    Every tenth variable is read with noise 1; the paper does not give its noise. The truth's
+    forcing is off by a random 1% in each variable. The first guess `x0` is zero. The paper takes
+    P = I, Q from 0.01 to 0.3 times I, and 1,200 snapshots.
 
     Parameters
     ----------
@@ -56,11 +57,12 @@ def lorenz_experiment(K: int = 33, *, steps: int = 400, rng: Seed = 0) -> TwinEx
 
 
 def qg_experiment(*, steps: int = 400, rng: Seed = 0) -> TwinExperiment[TwoLayerQG]:
-    """The 40 x 20 QG model, read every six hours at 100 random points with noise 0.0025.
+    """The paper's twin experiment on `TwoLayerQG`, with 40 x 20 points in each layer.
 
-    The truth has depths of 6,000 and 4,000 m and starts at day 100. The filters' model has 5,500
-    and 4,500 m, and they start from its mean over 100 days. The paper takes Q = 1e-4 I. A good
-    basis needs about 8,000 snapshots.
+    It is read every six hours at 100 random points, with noise 0.0025. The truth has depths of
+    6,000 and 4,000 m, and starts at day 100. The filters' model has 5,500 and 4,500 m. The first
+    guess `x0` is that model's mean over 100 days; the paper gives none. The paper takes Q = 1e-4 I.
+    A good basis needs about 8,000 snapshots.
 
     Parameters
     ----------

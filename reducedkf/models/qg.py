@@ -11,7 +11,10 @@ from reducedkf.typing import Backend, Pair, Seed
 
 
 class TwoLayerQG(BatchedModel):
-    """Two layers of fluid flowing east over a hill, batched, with an exact tangent.
+    """Two layers of quasi-geostrophic flow over a hill, in a channel of 12,000 by 6,300 km.
+
+    It is a `Model` with an exact tangent, and steps many states at once. It holds only constants,
+    so it can be pickled, copied and shared between threads.
 
     The state is the stream function psi, of shape (2, ny, nx), flattened: the top layer first,
     rows running north from wall to wall, columns running east and wrapping round. Each layer's
@@ -20,15 +23,15 @@ class TwoLayerQG(BatchedModel):
         q_1 = Lap psi_1 - F_1 (psi_1 - psi_2) + beta y
         q_2 = Lap psi_2 - F_2 (psi_2 - psi_1) + beta y + hill
 
-    Constants and scheme are those of the ECMWF model in OOPS. Lengths are in 1,000 km and winds
-    in 10 m/s.
+    Lengths are in 1,000 km and winds in 10 m/s.
 
     Parameters
     ----------
     nx, ny : int
         The number of grid points from west to east and from south to north.
     depths : (float, float)
-        The depths of the top and bottom layers, in metres.
+        The depths of the top and bottom layers, in metres. Change them to give a filter a wrong
+        model.
     dt : float
         The time step, in seconds.
     substeps : int
@@ -38,6 +41,36 @@ class TwoLayerQG(BatchedModel):
         `wall_q`. By default it is extrapolated from the initial state.
     backend : {"auto", "numpy", "numba"}
         "auto" takes the compiled kernels if Numba is installed. NUMBA_DISABLE_JIT=1 means NumPy.
+
+    Attributes
+    ----------
+    dim : int
+        The size d of the state.
+    shape : tuple
+        (2, ny, nx), the shape of a state before flattening.
+    depths : (float, float)
+        The depths of the layers.
+    wall_q : (2, 2, nx) array
+        The potential vorticity on the walls.
+    x : (nx,) array
+        The positions of the columns.
+    y : (ny,) array
+        The positions of the rows.
+    points : (d, 2) array
+        The entries' positions, for a taper, a kernel or a moving subspace.
+    period : tuple
+        (12, None), to go with `points`.
+    backend : {"numpy", "numba"}
+        The kernels in use.
+
+    Notes
+    -----
+    The paper leaves out most constants of this model. The constants and the scheme here are those
+    of the ECMWF model in `OOPS <https://github.com/JCSDA/oops>`_, whose regression norms the tests
+    reproduce. The paper used another implementation, which may differ.
+
+    The interpolation has a kink where a departure point crosses the edge of a cell. The tangent is
+    exact on either side, but a finite difference that spans a kink is less accurate than usual.
 
     Examples
     --------

@@ -18,6 +18,15 @@ class PointSensors:
     indices : (m,) array of int
         The entry that each sensor reads, counted from 0.
 
+    Attributes
+    ----------
+    dim : int
+        The state size d.
+    indices : (m,) array of int
+        The entry that each sensor reads.
+    H : (m, d) sparse matrix
+        The same operator, for a filter that takes a matrix.
+
     Examples
     --------
     >>> PointSensors(4, [0, 2]).observe([[5, 6, 7, 8]])

@@ -45,6 +45,13 @@ def simulate(
     -------
     (steps, d) array
         Successive states, one a row.
+
+    Examples
+    --------
+    >>> from reducedkf.models import Lorenz2
+    >>> model = Lorenz2()
+    >>> simulate(model, model.initial_state(rng=0), 50, spin_up=200).shape
+    (50, 240)
     """
     steps, spin_up = whole_number(steps, "steps", 1), whole_number(spin_up, "spin_up", 0)
     if not isinstance(model, Model):
@@ -63,9 +70,9 @@ def simulate(
 
 @dataclass(frozen=True, eq=False)
 class TwinResult:
-    """How a filter did at each step of a twin experiment. Each parameter is also an attribute.
+    """How a filter did at each step of a twin experiment.
 
-    Parameters
+    Attributes
     ----------
     error : (steps,) array
         The RMS difference between the estimate and the truth, after each update.
@@ -114,7 +121,7 @@ class TwinResult:
 
 
 class TwinExperiment(Generic[ModelT]):
-    """A simulated truth and noisy readings of it, to run filters over.
+    """A simulated truth and noisy readings of it, to score filters against.
 
     Parameters
     ----------
@@ -140,9 +147,29 @@ class TwinExperiment(Generic[ModelT]):
     Attributes
     ----------
     truth : (steps, d) array
+        The true state at each step.
     observations : (steps, m) array
-    model, sensors, noise, x0
-        As above.
+        The noisy readings of it.
+    model : Model
+        The model for the filters.
+    sensors : ObservationOperator
+        What is observed. `PointSensors` also have the sparse matrix `H`.
+    noise : float
+        The standard deviation of the readings' errors. `R` is its square.
+    x0 : (d,) array
+        The filters' first guess.
+
+    Examples
+    --------
+    >>> from reducedkf import ReducedEKF
+    >>> from reducedkf.models import Lorenz2
+    >>> model = Lorenz2(dim=20, K=1, forcing=8)
+    >>> start = simulate(model, model.initial_state(rng=0), 100)[-1]
+    >>> twin = TwinExperiment(model, start, np.arange(20), noise=0.5, steps=30, x0=start, rng=0)
+    >>> kf = ReducedEKF(twin.dim_x, twin.dim_z, model=twin.model, observation=twin.sensors)
+    >>> kf.x, kf.Q, kf.R = twin.x0.copy(), 0.01, twin.R
+    >>> twin.run(kf).mean_error(skip=10) < twin.noise
+    True
     """
 
     def __init__(
@@ -192,6 +219,8 @@ class TwinExperiment(Generic[ModelT]):
     def snapshots(self, count: int, *, progress: bool = False) -> np.ndarray:
         """A free run of `model`, to learn a subspace from.
 
+        It is separate from the truth's run, so a subspace never sees the truth.
+
         Parameters
         ----------
         count : int
@@ -215,7 +244,9 @@ class TwinExperiment(Generic[ModelT]):
         update_args: Mapping[str, object] | None = None,
         progress: bool = False,
     ) -> TwinResult:
-        """Call ``kf.predict()`` and ``kf.update(z)`` for each reading, and score ``kf.x``.
+        """Run a filter over the readings, and score it against the truth.
+
+        Each step is `kf.predict()` and then `kf.update(z)`.
 
         Parameters
         ----------
@@ -223,8 +254,8 @@ class TwinExperiment(Generic[ModelT]):
             One of ours or of filterpy's, ready to run. The spread comes from ``kf.std()``, or
             from ``kf.P`` where there is no such method.
         give_up : float
-            Stop once the error passes this, before a diverging filter overflows. The steps that
-            are left get an infinite error and a spread of NaN.
+            Stop once the error passes this, before a diverging filter overflows. That suits a
+            search over settings. The steps that are left get an infinite error and a spread of NaN.
         update_args : mapping, optional
             Further keywords for ``update``, such as ``HJacobian`` and ``Hx``.
         progress : bool

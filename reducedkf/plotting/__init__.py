@@ -1,6 +1,7 @@
-"""Plots of subspaces, errors and fields. They need Matplotlib.
+"""Plots of subspaces, errors and fields. They need Matplotlib: `pip install matplotlib`.
 
-Each function draws on `ax`, or on a new figure if there is none, and returns the axes.
+Each function draws on the axes that it is given, or on a new figure, and returns the axes. Most
+hand further keywords to Matplotlib.
 """
 
 from reducedkf.plotting.fields import plot_field

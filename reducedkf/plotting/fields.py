@@ -44,7 +44,8 @@ def plot_field(
     ----------
     field : (rows, columns) or (n,) array, DataArray or Dataset
         NaN and masked cells, such as land, are grey. A DataArray brings its coordinates and units,
-        and is a map of latitude and longitude if it is curvilinear or scattered.
+        and its cells are drawn at their longitudes and latitudes if they are curvilinear or
+        scattered.
     sensors : sparse matrix, array or PointSensors, optional
         The H of `Grid.sensors`; (m,) indices into the flattened field, land included; a boolean
         mask of the field's shape; `PointSensors`; or (m, 2) positions (x, y).
@@ -61,7 +62,7 @@ def plot_field(
     colorbar : bool
         Whether a map gets one.
     label : str, optional
-        What the values are.
+        What the values are, for the colour bar or the axis. By default a DataArray's name.
     ax : Axes, optional
         Where to draw; by default on a new figure.
     **style

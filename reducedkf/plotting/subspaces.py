@@ -27,7 +27,6 @@ _BOX = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 def plot_spectrum(subspace: Subspace, *, ax: Axes | None = None, **style: object) -> Axes:
     """Plot a subspace's covariance eigenvalues on a log scale, with a dot at its rank.
 
-
     Parameters
     ----------
     subspace : Subspace
@@ -49,7 +48,6 @@ def plot_spectrum(subspace: Subspace, *, ax: Axes | None = None, **style: object
 
 def plot_energy(subspace: Subspace, *, ax: Axes | None = None, **style: object) -> Axes:
     """Plot the fraction of the variance that the leading vectors hold, with a dot at the rank.
-
 
     Parameters
     ----------

@@ -15,9 +15,12 @@ from reducedkf.typing import MaybeNone, Period
 
 
 class MovingSubspace(Shared, Versioned):
-    """Pass it as `subspace=`, and the filter keeps P = L L' for a (d, rank) L that the model moves.
+    """A subspace that the model moves at each step, and that needs no snapshots.
 
-    It needs no snapshots, and serves rough fields, moving fronts and large domains.
+    Give it to a filter as `subspace=`. The filter then keeps P = L L' for a (d, rank) factor L.
+    That serves rough fields, moving fronts and large domains, where no fixed patterns do. It is
+    immutable.
+
     `ReducedKalmanFilter` and `ReducedEKF` move each column of L. `ReducedEnKF` makes N + 1 model
     runs a step at any rank: it probes N combinations of the columns, and infers the rest from the
     runs' effect nearby. `points`, `period`, `sphere` and `reach` serve that inference.
@@ -28,27 +31,39 @@ class MovingSubspace(Shared, Versioned):
         The number of columns. Without a taper it must exceed the number of directions in which
         the model's errors grow.
     points : (d,) or (d, k) array, or Grid, optional
-        Where each entry of the state lies. Several entries may lie at one point. By default they
-        lie in their order on a ring, one unit apart.
+        Where each entry of the state lies. Several entries may lie at one point. All axes count
+        alike in a distance, so give them one unit. By default the entries lie in their order on a
+        ring, one unit apart, which suits a state in one dimension only.
     period : float or sequence, optional
         The length of each periodic axis, None for an axis that is not.
     reach : float, optional
         The distance at which the inference's weights fade to zero: about twice as far as one step
         of the model carries a change. It is in the units of `points`, or in degrees of arc on the
-        sphere. By default the filter takes what predicts its probes best.
+        sphere. Too long a reach costs accuracy, and too short a one can blow the filter up. By
+        default the filter cross-validates several on its own probes, which costs no runs, and its
+        `regression_reach` shows the choice.
     sphere : bool, optional
         Whether the points are (latitude, longitude) rows in degrees. A grid that has both lies on
-        the sphere, unless this is False or there is a `period`.
+        the sphere, unless this is False or there is a `period`. All levels of a column then lie at
+        one point.
     lag : int
-        How many steps back `smoothed` can look. Each takes the memory of one more L.
+        How many steps back the filter's `smoothed` can look. Each takes the memory of one more L,
+        and no model run.
     rescue : bool
         Whether to scale Q up while the innovations are too large for chance. The filter's
-        `rescue_factor` shows by how much.
+        `rescue_factor` shows by how much. One that stays above 1 says that Q, R or the rank is too
+        small.
 
     Attributes
     ----------
-    rank, reach, lag, rescue
-        As above.
+    rank : int
+        The number of columns.
+    reach : float or None
+        The reach that was given, or None if the filter chooses it.
+    lag : int
+        How many steps back `smoothed` can look.
+    rescue : bool
+        Whether Q is scaled up when the filter goes astray.
     grid : Grid or None
         The grid that was given as `points`.
     dim : int or None

@@ -31,26 +31,32 @@ from reducedkf.typing import CovarianceLike, FieldsLike, FilePath, MatrixLike, S
 
 
 class Subspace(SubspaceContents, Versioned):
-    """The span of the columns of a (d, r) `basis`, with an offset `mean`. Immutable.
+    """A few fixed patterns that hold most of a state's variation, about a mean.
 
-    The filters depend on the span alone. The columns' lengths matter where the subspace serves as
-    a covariance: in `covariance`, and as the prior of `solve_static`.
+    Give it to a filter as `subspace=`. Most come from `from_snapshots` or `from_covariance`. It is
+    immutable, so filters may share it.
+
+    The filters depend on the span of the basis alone. The columns' lengths matter where the
+    subspace serves as a covariance: in `covariance`, and as the prior of `solve_static`.
 
     Parameters
     ----------
     basis : (d, r) array
         Linearly independent vectors, one a column. It is copied.
     mean : (d,) array, optional
-        The offset; zero by default.
+        The state about which the patterns vary; zero by default.
 
     Attributes
     ----------
     basis : (d, r) array
-        The paper's P_r. From snapshots or a covariance it is U_r Lambda_r^(1/2).
+        The patterns, one a column. From snapshots or a covariance, each is an eigenvector times
+        its standard deviation.
     mean : (d,) array
-        The offset.
-    dim, rank : int
-        d and r.
+        The state about which they vary.
+    dim : int
+        The size d of the state.
+    rank : int
+        The number r of patterns.
     grid : Grid or None
         The layout of gridded snapshots: it turns states into fields, and places sensors. None
         if the subspace did not come from gridded data.
@@ -62,9 +68,9 @@ class Subspace(SubspaceContents, Versioned):
     Examples
     --------
     >>> snapshots = np.outer([-1.0, 0.0, 1.0], [3.0, 4.0]) + 10
-    >>> subspace = Subspace.from_snapshots(snapshots, energy=0.99)
-    >>> subspace.rank, subspace.basis.ravel().round(6), subspace.mean
-    (1, array([3., 4.]), array([10., 10.]))
+    >>> subspace = Subspace.from_snapshots(snapshots, rank=1)
+    >>> subspace.basis.ravel().round(6), subspace.mean
+    (array([3., 4.]), array([10., 10.]))
     """
 
     def __init__(self, basis: ArrayLike, mean: ArrayLike | None = None) -> None:
@@ -92,12 +98,14 @@ class Subspace(SubspaceContents, Versioned):
             a Dataset. Empty snapshots are skipped, and gaps that move are filled from the values
             that are there. A memory map or a Dask array is read in pieces.
         rank : int, optional
-            The number of components. Give either this or `energy`.
+            The number of components. Give either this or `energy`. A generous one is a good start:
+            `truncate` lowers it, and `tune` compares ranks on your readings.
         energy : float, optional
-            The fraction of the variance that the components must hold.
+            Take the fewest components that hold this fraction of the variance. That can be too few
+            for a filter if one pattern dominates, and is nearly all of them for noisy data.
         weights : (d,) array, field, or dict of a field or a number for each variable, optional
             How much each entry's square counts, such as a cell's area. The basis comes back in
-            the state's own units.
+            the state's own units, and the `spectrum` in the weighted ones.
         balance : bool
             Whether to weigh the variables alike, giving each the same share of the variance.
         time : str, sequence of str or int, optional
@@ -105,6 +113,7 @@ class Subspace(SubspaceContents, Versioned):
             from the labels, with any ensemble members; with no labels it is the first axis.
         folds : int, optional
             Estimate `outside_variance` too, leaving out each of this many blocks of time in turn.
+            That costs as many more PCAs. A block should outlast the field's memory.
         progress : bool
             Whether to show each pass over the data.
 
@@ -112,6 +121,31 @@ class Subspace(SubspaceContents, Versioned):
         -------
         Subspace
             Its `mean` is that of the snapshots. Gridded data gives it a `grid`.
+
+        Notes
+        -----
+        A memory map, as from `np.load(path, mmap_mode="r")`, or a Dask array may be larger than
+        memory. It is read in tiles of 64 MB. A Dask array is computed once, into a temporary file
+        if it exceeds 128 MB, so `TMPDIR` needs room for a copy. The basis must fit in memory.
+
+        One pass checks the snapshots. The rest depends on their size:
+
+        - With n d min(n, d) up to 2e8, an exact SVD takes two passes.
+        - With min(n, d) up to 2,500, the Gram matrix of the shorter side takes two passes.
+        - Beyond that, block Krylov runs from a fixed random start to a residual of 1e-6. It takes
+          up to 9 passes on disk and 21 in memory, and keeps only the eigenvalues that it computed.
+          Where the spectrum is nearly flat at r, it stops at its last pass, with directions that
+          hold almost as much variance as the best.
+
+        The last two square the data. So they repeat their work on the remainder for each factor of
+        1e8 by which the wanted eigenvalues fall.
+
+        Examples
+        --------
+        >>> walks = np.random.default_rng(0).normal(size=(60, 200)).cumsum(axis=1)
+        >>> subspace = Subspace.from_snapshots(walks, rank=10, folds=5)
+        >>> subspace.basis.shape, subspace.outside_variance.shape
+        ((200, 10), (200,))
         """
         wanted, source = Wanted.checked(rank, energy), Snapshots(snapshots, progress, time)
         count, size = source.shape
@@ -159,7 +193,9 @@ class Subspace(SubspaceContents, Versioned):
         rank : int, optional
             The number of eigenvectors. Give either this or `energy`.
         energy : float, optional
-            The fraction of the variance that the eigenvectors must hold.
+            Take the fewest eigenvectors that hold this fraction of the variance. On a flat spectrum
+            that is nearly all. Above 5,000 rows, an energy is refused if it takes more than 2,500
+            of them, or 500 where the spectrum is flat. `rank` has no such bound.
         mean : (d,) array, optional
             By default that of the snapshots behind a fit, or else zero.
 
@@ -167,6 +203,21 @@ class Subspace(SubspaceContents, Versioned):
         -------
         Subspace
             It has a `grid` if the covariance was fitted to gridded data.
+
+        Notes
+        -----
+        Up to 1,000 rows are decomposed directly. Above that, block Krylov needs memory for about
+        ten bases, and warns if it does not converge.
+
+        A large `LowRankPlusDiagonal`, or a kernel with landmarks, takes a quicker way: the Gram
+        matrix of its low-rank part, corrected for the diagonal until each residual is below 1e-8
+        of its eigenvalue. Krylov takes over if the diagonal varies by more than a quarter of the
+        gap in the spectrum just beyond the rank.
+
+        Examples
+        --------
+        >>> Subspace.from_covariance(np.diag([1.0, 9.0, 4.0]), rank=2).outside_variance
+        array([1., 0., 0.])
         """
         wanted = Wanted.checked(rank, energy)
         found, variances = leading_components(covariance, wanted)
@@ -179,7 +230,7 @@ class Subspace(SubspaceContents, Versioned):
 
     @cached_property
     def covariance(self) -> LowRankPlusDiagonal:
-        """basis @ basis.T, without forming it. It serves as P or Q, and can be scaled."""
+        """`basis @ basis.T`, without forming it. It serves as P or Q, and can be scaled."""
         return LowRankPlusDiagonal(self.basis)
 
     @cached_property
@@ -200,7 +251,21 @@ class Subspace(SubspaceContents, Versioned):
 
     @property
     def outside_variance(self) -> np.ndarray:
-        """The (d,) variance that the basis misses. Add it to R, and to the filter's variances."""
+        """The (d,) variance that the basis misses.
+
+        A filter's P covers the subspace only. So add this to R, at the entries that the sensors
+        read, and to the filter's variances. How it is found depends on the subspace's source:
+
+        - From snapshots, it needs `folds=`. Each block of consecutive snapshots is projected onto
+          the PCA of the others, since those that made the basis have far too small residuals.
+        - From a covariance, it is the diagonal less the basis's. A LinearOperator of over 1,000
+          rows has none.
+        - After `folds=`, `truncate` gives what `from_snapshots` would at the lower rank: exactly up
+          to rank 8, and above that interpolated between ranks a quarter apart. Otherwise
+          `truncate` adds the variance of the dropped columns.
+
+        A subspace that has none raises AttributeError.
+        """
         if self._outside is None:
             raise AttributeError(
                 "This subspace has no estimate of the variance outside it. Build it with "
@@ -209,7 +274,7 @@ class Subspace(SubspaceContents, Versioned):
         return self._outside
 
     def truncate(self, rank: int) -> "Subspace":
-        """The subspace of the first `rank` columns. The others' variance now counts as outside.
+        """The subspace of the first `rank` columns.
 
         Parameters
         ----------
@@ -219,7 +284,7 @@ class Subspace(SubspaceContents, Versioned):
         Returns
         -------
         Subspace
-            A new subspace, with the same mean and grid.
+            A new subspace, with the same mean and grid. What it drops counts in `outside_variance`.
         """
         if whole_number(rank, "rank", 1) > self.rank:
             raise ValueError(f"rank must be at most this subspace's {self.rank}, got {rank}.")
@@ -286,24 +351,27 @@ class Subspace(SubspaceContents, Versioned):
     ) -> np.ndarray:
         """Choose where to measure: each sensor in turn removes the most variance that is left.
 
-        The prior is `covariance`. Any `outside_variance` counts as noise in the readings.
+        The variance is that of `covariance`, summed in the state's own units, so a variable with
+        large numbers draws the sensors. Any `outside_variance` counts as noise in the readings. The
+        cost is O(d r^2) once, and O(d r) for each sensor.
 
         Parameters
         ----------
         count : int
             How many sensors to add.
         existing : table, (m, k) array or (m, d) matrix, optional
-            Sensors that are there already: positions as `Grid.sensors` takes them, entries of
-            the state if there is no grid, or their H.
+            Sensors that are there already: positions as `Grid.sensors` takes them, a table of their
+            readings, or their H. With no grid, entries of the state or H. A sensor that is listed
+            twice counts once.
         noise : float, optional
-            The standard deviation of a reading's error; by default a small part of the spread.
+            The standard deviation of a reading's error; by default 0.15 of the typical spread.
 
         Returns
         -------
         (count,) array
-            The best sensor first. With a grid it is a structured array of the coordinates and
-            the state's `entry`, which `Grid.sensors` and `pandas.DataFrame` take as it is. With
-            none it holds the entries alone.
+            The best sensor first, so the first k are the choice for k sensors. With a grid it is a
+            structured array of the coordinates, any `variable`, and the state's `entry`, which
+            `Grid.sensors` and `pandas.DataFrame` take as it is. With no grid it holds the entries.
 
         Examples
         --------
@@ -330,7 +398,7 @@ class Subspace(SubspaceContents, Versioned):
 
     @classmethod
     def load(cls, path: FilePath) -> "Subspace":
-        """Read what `save` wrote. A damaged, foreign or newer file raises ValueError.
+        """Read what `save` wrote.
 
         Parameters
         ----------
@@ -341,6 +409,11 @@ class Subspace(SubspaceContents, Versioned):
         -------
         Subspace
             The subspace that was saved, with its grid if it had one.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is of another kind, or comes from a newer release.
         """
         return cls._read(path)
 

@@ -26,9 +26,10 @@ _RATIO_THAT_MATTERS, _CORRELATION_THAT_MATTERS = 1.2, 0.1
 class Innovations(Versioned):
     """Statistics of the normalised innovations of a run, or of one part of them.
 
-    Each parameter is also an attribute.
+    An innovation is a reading less its prediction. It is normalised by the spread that the filter
+    expects of it.
 
-    Parameters
+    Attributes
     ----------
     surprise : (n,) array
         The squared length at each step, over its degrees of freedom. NaN where there are none.
@@ -62,24 +63,29 @@ class Innovations(Versioned):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Versioned):
-    """What `diagnose` found. Print it for a report, or draw it with `plotting.plot_diagnosis`.
+    """What `diagnose` found.
 
-    Each parameter is also an attribute.
+    Print it for a report, or draw it with `plotting.plot_diagnosis`.
 
-    Parameters
+    Attributes
     ----------
     advice : str or None
         The one change to make next: "raise" or "lower", then "Q", "R" or "Q and R"; or
         "raise the rank". Faults that no tuning mends come first: "start from subspace.mean",
         "check the units" and "leave out wild readings". None if nothing is wrong.
     reason : str
-        Why.
-    whole, inside, outside : Innovations
-        The innovations, the part that the subspace can explain, and the rest. The last two are
-        None without a subspace, with no more sensors than the rank, or with a singular R.
-    unexplained, expected_unexplained : float or None
-        The share of the squared residual, in units of R, that the subspace cannot explain; and
-        the share that sensor noise alone would give.
+        The evidence for that advice, in words.
+    whole : Innovations
+        The statistics of the whole innovations.
+    inside : Innovations or None
+        Those of the part that the subspace can explain. None without a subspace, with no more
+        sensors than the rank, or with a singular R.
+    outside : Innovations or None
+        Those of the rest, or None as for `inside`.
+    unexplained : float or None
+        The share of the squared residual, in units of R, that the subspace cannot explain.
+    expected_unexplained : float or None
+        The share that sensor noise alone would give.
     burn_in : int
         The steps left out of the statistics.
     """
@@ -127,19 +133,21 @@ def diagnose(
     step: StepFunction | None = None,
     progress: bool = False,
 ) -> Diagnosis:
-    """Run a filter over the readings `zs`, and name the change to make next. No truth is needed.
+    """Run a filter over the readings `zs`, and name the change to make next.
 
-    The filter ends at the last step, as after `batch_filter`. It keeps no history, and with a
-    subspace nothing m x m is built.
+    No truth is needed: the innovations, readings less their predictions, tell how well it does. The
+    filter ends at the last step, as after `batch_filter`. It keeps no history, and with a subspace
+    nothing m x m is built.
 
     Parameters
     ----------
-    kf : ReducedKalmanFilter, ReducedEKF or ReducedEnKF
+    kf : ReducedKalmanFilter, ReducedEKF, ReducedEnKF or ReducedUKF
         The filter, ready to run.
     zs : (n, m) array, list, or table from pandas, Polars or xarray
         The readings, with None, NaN or a mask for the gaps.
     burn_in : int, optional
-        How many steps go unscored while the filter locks on; by default a quarter, at most 100.
+        The first steps, which are filtered but not scored while the filter locks on. By default
+        they are a quarter of the record, and at most 100.
     us : sequence, optional
         A control for each step's `predict`.
     update_args : mapping, optional

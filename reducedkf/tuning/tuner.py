@@ -36,9 +36,9 @@ _spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
 
 @dataclass(frozen=True)
 class Trial(Versioned):
-    """One run of ``build(**params)``. Each parameter is also an attribute.
+    """One run of a filter in the search of `tune`.
 
-    Parameters
+    Attributes
     ----------
     params : dict
         The keywords that `build` was given.
@@ -55,9 +55,9 @@ class Trial(Versioned):
 
 @dataclass(frozen=True, repr=False)
 class Tuning(Versioned):
-    """What `tune` found. Each parameter is also an attribute.
+    """What `tune` found.
 
-    Parameters
+    Attributes
     ----------
     params : dict
         The best parameters, ready for ``build(**params)``.
@@ -97,24 +97,29 @@ def tune(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Tuning:
-    """Find the parameters under which a filter predicts the readings best. No truth is needed.
+    """Find the parameters under which a filter predicts the readings best.
 
-    Each trial runs a fresh filter over `zs` and adds up its `log_likelihood`. A trial that breaks
-    down loses, and one that diverges does not warn. A best value on a bound does warn.
+    No truth is needed: each trial runs a fresh filter over `zs`, and adds up its `log_likelihood`.
+    A trial that blows up loses, and is listed with its error in `trials`. No trial issues a
+    `DivergenceWarning`. A best value on a bound warns, and is named in `on_bound`.
 
     Parameters
     ----------
     build : function
-        ``build(q=...)`` returns a new filter, ready to run. Give an EnKF a fixed `rng`.
+        ``build(q=...)`` returns a new filter, ready to run. Give a random ensemble a fixed `rng`,
+        so that all trials see the same numbers.
     zs : (n, m) array, list, or table from pandas, Polars or xarray
         The readings, with None, NaN or a mask for the gaps.
-    bounds : {name: (low, high)}, optional
-        The positive parameters of `build`, searched on a log scale; by default
-        ``{"q": (1e-4, 3)}``. Equal ends hold a parameter fixed.
+    bounds : dict of (low, high), optional
+        Any positive arguments of `build`, such as the scales of Q and R, an inflation or a reach;
+        by default ``{"q": (1e-4, 3)}``. They are searched on a log scale, to 1%, or more finely if
+        all ranges are narrow. Equal ends hold one fixed.
     ranks : list of int, optional
-        Each goes to `build` as ``rank=``, and gets a search of its own.
+        Each goes to `build` as ``rank=``, and gets a search of its own. Find a subspace of the
+        largest once, and let `build` call its `truncate`.
     burn_in : int, optional
-        How many steps go unscored while the filter locks on; by default a quarter, at most 100.
+        The first steps, which are filtered but not scored while the filter locks on. By default
+        they are a quarter of the record, and at most 100.
     us : sequence, optional
         A control for each step's `predict`.
     update_args : mapping, optional

@@ -24,13 +24,22 @@ from reducedkf.warn import warn
 
 
 class GMRFFit(Fit):
-    """The covariance that `fit_gmrf` found. It serves as Q or P, and gives a subspace.
+    """The covariance that `fit_gmrf` found.
 
-    Its inverse is A (M^-1 A)^(alpha - 1) with A = K + M, where M is the lumped mass matrix times
-    gamma and K is the stiffness matrix of kappa.
+    It is immutable, and can be scaled, as in `0.1 * fit`. It serves as a filter's Q or P, and
+    `Subspace.from_covariance` turns it into a subspace. Its inverse is sparse, so products,
+    `diagonal`, `logdet` and `sample` are exact, and form nothing d x d.
 
-    Parameters
+    Attributes
     ----------
+    gamma : float
+        For a given length scale, the variance is proportional to 1 / gamma. With several variables
+        it is a dict by name.
+    kappa : (d,) array
+        One value for each entry of the state. sqrt(kappa / gamma) is the local length scale, in
+        the mesh's units.
+    alpha : int
+        The smoothness, as it was given.
     mean : (d,) array
         The mean of the snapshots.
     grid : Grid or None
@@ -38,22 +47,9 @@ class GMRFFit(Fit):
     converged : bool
         Whether the search reached a maximum of the posterior.
     iterations : int
-        The number of Newton steps that the search tried.
-    **parameters
-        The fitted values, which become the attributes below.
-
-    Attributes
-    ----------
-    gamma : float
-        For a given length scale, the variance is inversely proportional to it.
-    kappa : (d,) array
-        One value for each entry of the state. sqrt(kappa / gamma) is the local length scale.
-    alpha : int
-        The order of the operator.
-    converged, iterations, mean, grid
-        As above.
-
-    With several variables, `gamma` is a dict by name, and `variables` has each one's fit.
+        The number of steps that the search tried.
+    variables : dict
+        With several variables, each one's own fit by name. Otherwise it is empty.
     """
 
     gamma: float
@@ -152,31 +148,39 @@ def fit_gmrf(
     max_iterations: int = 100,
     progress: bool = False,
 ) -> GMRFFit:
-    """Fit a field whose smoothness varies in space, by maximising its posterior density.
+    """Estimate a covariance whose correlation length varies in space, from a few snapshots.
 
-    The field solves (gamma - div kappa grad)^(alpha / 2) x = noise in linear finite elements.
-    gamma is a number with an exponential prior, and log kappa a field with a smooth Gaussian one.
-    The priors centre on the best fit with a constant kappa, so they suit any units.
+    The result is a Gaussian Markov random field on a mesh. It follows coasts and boundaries, and
+    its inverse is sparse. The field x solves, in linear finite elements::
+
+        (gamma - div kappa grad)^(alpha / 2) x = noise
+
+    You choose alpha. The fit finds the number gamma and the field kappa. sqrt(kappa / gamma) is the
+    local length scale, and for a given one the variance is proportional to 1 / gamma.
 
     Parameters
     ----------
     snapshots : (n, d) array, or gridded data
-        One state a row, with an entry for each node. Gridded data may have a fixed mask; the
-        mesh is then that of the whole grid. Several variables get a field each, and are
+        One state a row, with an entry for each node. Gridded data may have a fixed mask, such as
+        land. The mesh is then that of the whole grid. Several variables get a field each, and are
         independent.
     mesh : Mesh, or a dict of one for each variable
-        Where the nodes lie, and which are neighbours.
+        Where the nodes lie, and which are neighbours. It alone sets the distances: the coordinates
+        of a DataArray do not.
     alpha : {1, 2, 3, 4}
-        The order of the operator. Higher is smoother.
+        The smoothness. Away from boundaries, a constant kappa gives a Matern field of smoothness
+        alpha - 1/2 in 1-D, and alpha - 1 in 2-D.
     gamma_mean : float, optional
-        The mean of the prior on gamma.
+        The mean of the prior on gamma. By default it is the gamma of the best fit with a constant
+        kappa.
     kappa_median : float or (d,) array, optional
-        The median of the prior on kappa.
+        The median of the prior on kappa. By default it is the best constant kappa.
     kappa_spread : float
-        The prior standard deviation of log kappa. A small one keeps kappa near its median.
+        The prior standard deviation of log kappa. Lower it for a more even kappa: 0.001 all but
+        holds kappa at its median.
     kappa_length : float, optional
         The distance, in the mesh's units, at which the prior correlation of log kappa falls to
-        about 0.14. The default is half the mesh's longest side.
+        about 0.14. Raise it for a smoother kappa. The default is half the mesh's longest side.
     time : str, sequence of str or int, optional
         The dimension that counts the snapshots, as for `Subspace.from_snapshots`.
     max_iterations : int
@@ -188,6 +192,44 @@ def fit_gmrf(
     -------
     GMRFFit
         A covariance with `gamma`, `kappa` and `converged`.
+
+    Notes
+    -----
+    **The model.** With M the lumped mass matrix times gamma, K the stiffness matrix of kappa, and
+    A = K + M, the inverse of the covariance is::
+
+        A (M^-1 A)^(alpha - 1)
+
+    The fit maximises the posterior density of gamma and log kappa. The snapshots count as
+    independent, less one for their mean. The determinant in the likelihood has that power, which
+    the paper omits.
+
+    **The priors.** That on gamma is exponential. That on log kappa is a Gaussian field of the same
+    family, with alpha = 2. Both centre on the best fit with a constant kappa, so a change of units
+    in the data or the mesh changes only the units of the result.
+
+    **Masks.** Masked nodes drop out and nothing flows across a coast, so separate basins are
+    independent. The model would give a small, closed piece far too much variance. Such a piece,
+    down to a single cell, gets extra mass so that its variance is near that of its data.
+
+    **Very smooth data inflate the variance.** If the snapshots have far less fine structure than
+    the model, as a spectral model's output has, the fit matches the fine scales and overstates the
+    coarse ones, at times by orders of magnitude. That does not harm a basis, of which only the
+    span counts. Before such a fit serves as Q or P, rescale it::
+
+        observed = np.nanmean(snapshots.var(axis=0, ddof=1))
+        matched = fit * (observed / fit.diagonal().mean())
+
+    **Regions that never vary have no finite kappa.** The fit warns, names the place, and is not
+    `converged`. Mask the region.
+
+    **The search** is a trust-region Newton method with truncated conjugate gradients. It stops when
+    the log posterior has about 1e-5 left to gain. The gradient and the Hessian's products are
+    exact: nested dissection gives the entries of A^-1 on the pattern of A, and the same recursion
+    on power series gives their derivatives and the variances. Only A is inverted, since the
+    condition number of the whole is A's to the power alpha. A sparse approximation to the Fisher
+    information preconditions the steps, so their number hardly grows with the mesh. In 2-D, the
+    arithmetic grows as d^1.5 and the memory as d log d.
 
     Examples
     --------

@@ -19,7 +19,10 @@ from reducedkf.typing import Period
 
 
 class Mesh(Shared, Versioned):
-    """Segments on a line, or triangles in a plane. Node i carries entry i of the state.
+    """Segments on a line, or triangles in a plane, for `fit_gmrf`.
+
+    Node i carries entry i of the state. `Mesh.grid` builds a regular mesh. Unused nodes are
+    refused, as are cells that are flat, repeated or folded over a neighbour.
 
     Parameters
     ----------
@@ -34,8 +37,11 @@ class Mesh(Shared, Versioned):
     Attributes
     ----------
     points : (d, 1) or (d, 2) array
+        The nodes' coordinates.
     cells : (c, 2) or (c, 3) array
-    period : tuple of float or None
+        The nodes of each cell.
+    period : tuple
+        The length of each axis that wraps round, and None for the others.
 
     Examples
     --------
@@ -43,6 +49,13 @@ class Mesh(Shared, Versioned):
     <Mesh of 4 nodes and 2 triangles>
     >>> Mesh.grid(240, periodic=True)
     <Mesh of 240 nodes and 240 segments>
+
+    Scattered points need a triangulation:
+
+    >>> from scipy.spatial import Delaunay
+    >>> points = np.random.default_rng(0).random((20, 2))
+    >>> Mesh(points, Delaunay(points).simplices).points.shape
+    (20, 2)
     """
 
     def __init__(self, points: ArrayLike, cells: ArrayLike, *, period: Period = None) -> None:
@@ -86,6 +99,11 @@ class Mesh(Shared, Versioned):
         -------
         Mesh
             Its nodes are in the order of a flattened field of this shape.
+
+        Examples
+        --------
+        >>> Mesh.grid((20, 40), periodic=(False, True), spacing=(300.0, 250.0)).period
+        (None, 10000.0)
         """
         counts = _as_tuple(shape)
         if len(counts) not in (1, 2):

@@ -28,12 +28,27 @@ _WELL_EXPLAINED = 0.8
 
 
 class KernelFit(Fit):
-    """The covariance that `fit_kernel` found. It serves as Q or P, and gives a subspace.
+    """The covariance that `fit_kernel` found.
 
-    Entry (i, j) is ``scale[i] * scale[j] * (variance * correlation + nugget * (i == j))``.
+    It is immutable, and can be scaled, as in `0.1 * fit`. It serves as a filter's Q or P, and
+    `Subspace.from_covariance` turns it into a subspace. Entry (i, j) is::
 
-    Parameters
+        scale[i] * scale[j] * (variance * correlation[i, j] + nugget * (i == j))
+
+    With several variables, `variance`, `length_scale` and `nugget` are dicts by name.
+
+    Attributes
     ----------
+    variance : float
+        The variance of the correlated part.
+    length_scale : float
+        The distance over which the correlation fades, in the units of the points.
+    nugget : float
+        The variance of the uncorrelated part.
+    kernel : str
+        The name of the correlation function.
+    scale : (d,) array
+        Ones, or with `scale=True` each entry's standard deviation.
     mean : (d,) array
         The mean of the snapshots.
     grid : Grid or None
@@ -42,23 +57,8 @@ class KernelFit(Fit):
         Whether the search reached a maximum of the posterior.
     iterations : int
         The number of steps that the search tried.
-    **parameters
-        The fitted values, which become the attributes below.
-
-    Attributes
-    ----------
-    variance, length_scale : float
-        The paper's theta_1 and theta_2.
-    nugget : float
-        The variance of the uncorrelated part.
-    kernel : str
-        The name of the correlation function.
-    scale : (d,) array
-        Ones, or with ``scale=True`` each entry's standard deviation.
-    converged, iterations, mean, grid
-        As above.
-
-    With several variables, the first three are dicts by name, and `variables` has each one's fit.
+    variables : dict
+        With several variables, each one's own fit by name. Otherwise it is empty.
     """
 
     variance: float
@@ -155,7 +155,11 @@ def fit_kernel(
     max_iterations: int = 100,
     progress: bool = False,
 ) -> KernelFit:
-    """Fit a kernel's variance, length scale and nugget, by maximising their posterior density.
+    """Estimate a stationary covariance from a few snapshots and the places of their entries.
+
+    The covariance is `variance` times a correlation that depends on distance alone, plus a
+    `nugget` on the diagonal. These few parameters fill in what PCA would need hundreds of
+    snapshots to see.
 
     Parameters
     ----------
@@ -163,24 +167,36 @@ def fit_kernel(
         One state a row, or one field for each time, as for `Subspace.from_snapshots`. Several
         variables get a kernel each, and are independent.
     points : (d,) or (d, k) array, optional
-        Where each entry lies. Gridded data brings its own.
+        Where each entry lies, in any dimension. Gridded data brings its own, and stations with
+        latitudes and longitudes lie on the sphere. For a length scale that differs by direction,
+        rescale the columns.
     kernel : {"squared_exponential", "matern12", "matern32", "matern52"}
-        The first is the paper's, exp(-(distance / length_scale)^2). The Matern kernels, of
-        smoothness 1/2, 3/2 and 5/2, suit measured fields better.
+        The correlation. The Matern kernels are rougher, and suit measured fields better. With t
+        the distance over `length_scale`::
+
+            squared_exponential   exp(-t^2)
+            matern12              exp(-t)
+            matern32              (1 + s) exp(-s),           s = sqrt(3) t
+            matern52              (1 + s + s^2 / 3) exp(-s), s = sqrt(5) t
+
     period : float or sequence, optional
-        The length of each periodic axis, None for an axis that is not.
+        The length of each periodic axis, and None for the others.
     sphere : bool
-        Whether the points are (latitude, longitude) in degrees. So is the length scale, then.
+        Whether the points are (latitude, longitude) in degrees. The length scale is then in
+        degrees of arc, of 111 km on Earth. All levels of a 3-D field lie at one point, with a
+        warning, so pass `points` for such a field.
     scale : bool
-        Whether to fit the snapshots divided by each entry's standard deviation, and scale back.
+        Whether to divide each entry by its standard deviation before the fit, and multiply the
+        covariance back.
     nugget : float, optional
-        Hold the variance of the uncorrelated part at this value. It is never less than 1e-10 of
-        the snapshots' variance.
+        Hold the nugget at this known value. It is never less than 1e-10 of the snapshots' variance.
     priors : dict, optional
-        Lognormal priors by name, as (median, standard deviation of the logarithm):
-        ``{"length_scale": (10, 0.5)}``. Without one, a parameter's logarithm has a flat prior.
+        Lognormal priors for any of "variance", "length_scale" and "nugget", as (median, standard
+        deviation of the logarithm): `{"length_scale": (10, 0.5)}`. Without one, a parameter's
+        logarithm has a flat prior.
     landmarks : int, optional
-        The rank of the approximation that stands in for the matrix above 2,500 points.
+        The rank of the approximation that stands in for a large matrix: see the Notes. With d or
+        more, the matrix is exact.
     time : str, sequence of str or int, optional
         The dimension that counts the snapshots, as for `Subspace.from_snapshots`.
     max_iterations : int
@@ -193,6 +209,34 @@ def fit_kernel(
     KernelFit
         A covariance with `variance`, `length_scale`, `nugget` and `converged`.
 
+    Notes
+    -----
+    **The fit** maximises the posterior density of the parameters' logarithms. The snapshots count
+    as independent, less one for their mean. The determinant in the likelihood has that power,
+    which the paper omits. Entries that never vary are left out. On rings and spheres, distances
+    run along chords, which keeps every kernel positive definite.
+
+    **The likelihood weighs fine scales most.** If the kernel's smoothness does not match the
+    field's, the length scale fits the finest structure and the variance may be far off. Compare
+    kernels by how well they rebuild past states from your sensors. Compare `fit.diagonal()` with
+    the snapshots' variance before the fit serves as Q or P.
+
+    **The squared exponential depends on the nugget** when the snapshots have no noise, as a model's
+    output has none. The nugget then falls to its floor, which keeps the matrix factorisable. The
+    basis is far less sensitive than the parameters: on an even ring it is always Fourier's.
+
+    **Many points,** even 100,000, stay affordable:
+
+    - Above 1,000 points the likelihood is Vecchia's. In a fixed random order, the first 300 points
+      count jointly, and each later one given its 30 nearest predecessors. An even sample of 4,000
+      later points stands for all. Under the right kernel this adds scatter, but no bias.
+    - Above 2,500 points the matrix is the part that well-spread landmarks explain (Nystrom's
+      approximation), with the rest on the diagonal. Variances stay exact and leading eigenvectors
+      nearly so. Correlations at less than the landmarks' spacing are understated.
+    - There are 1,500 landmarks, or as many as fit in 512 MB but at least 200. If they explain under
+      80% of the variance, the first use of the matrix warns. For such fine structure, `fit_gmrf` is
+      exact at any size.
+
     Examples
     --------
     >>> points = np.arange(60.0)
@@ -201,6 +245,9 @@ def fit_kernel(
     >>> fit = fit_kernel(draws, points)
     >>> round(fit.variance), round(fit.length_scale), round(fit.nugget, 1), fit.converged
     (4, 5, 0.1, True)
+    >>> from reducedkf import Subspace
+    >>> Subspace.from_covariance(fit, rank=20).basis.shape
+    (60, 20)
     """
     require_choice(kernel, "kernel", tuple(KERNELS))
     max_iterations, table = whole_number(max_iterations, "max_iterations", 1), read_priors(priors)
