@@ -10,7 +10,7 @@ from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.history import LAGS, History, Record
 from reducedkf.learning.modes import Modes, find_modes
-from reducedkf.learning.validation import Settings, learning_noise
+from reducedkf.learning.validation import BlendSettings, learning_noise
 
 # Readings of more cells than this add next to nothing to a few hundred coordinates.
 _MOST_READ = 8000
@@ -18,7 +18,7 @@ _MOST_READ = 8000
 
 def fill_gaps(
     history: History,
-    settings: Settings,
+    settings: BlendSettings,
     rank: int,
     noise: np.ndarray,
     after_block: Callable[[], object],
@@ -43,7 +43,7 @@ def fill_gaps(
 
 def _fill_block(
     history: History,
-    settings: Settings,
+    settings: BlendSettings,
     rank: int,
     noise: np.ndarray,
     block: np.ndarray,

@@ -11,7 +11,7 @@ from reducedkf.labelled.grid import Grid
 from reducedkf.learning.blend import Blend, Space, Time, variances
 from reducedkf.learning.cycle import Cycles, waves
 from reducedkf.learning.history import CellSet, History
-from reducedkf.learning.validation import Settings
+from reducedkf.learning.validation import BlendSettings
 from reducedkf.linalg.factor import row_squares, squared_norm
 from reducedkf.progress import progress_bar
 from reducedkf.subspace.storage import cuts
@@ -56,7 +56,7 @@ class Modes(NamedTuple):
 
 def find_modes(
     history: History,
-    settings: Settings,
+    settings: BlendSettings,
     rank: int,
     entries: np.ndarray,
     without: np.ndarray | None = None,

@@ -31,7 +31,7 @@ _VALUES_PER_UNIT = 10
 Scores = Sequence[HeldOut] | Sequence[HeldOutInThrees]
 
 
-class Settings(NamedTuple):
+class BlendSettings(NamedTuple):
     """The free numbers behind a `Space` and a `Time`."""
 
     space: np.ndarray
@@ -59,7 +59,7 @@ class Validation:
             HeldOutInThrees(self._in_threes(k), each, rng) for k, each in enumerate(self._noise)
         ]
         axes = len(history.places.periods)
-        self._guess = Settings(
+        self._guess = BlendSettings(
             Space.first_guess(axes), Time.first_guess(axes, self._correlation_in_time())
         )
 
@@ -132,11 +132,11 @@ def choose_cycles(history: History, candidates: Cycles, noise: np.ndarray) -> Hi
     return best
 
 
-def tune_blend(history: History, noise: np.ndarray, start: Settings | None) -> Settings:
+def tune_blend(history: History, noise: np.ndarray, start: BlendSettings | None) -> BlendSettings:
     """The best blend in space, and then in time. A `start` that is near shortens the search."""
     validation = Validation(history, learning_noise(history, noise))
     space = validation.best_space(None if start is None else start.space)
-    return Settings(
+    return BlendSettings(
         space, validation.best_time(Space.of(space), None if start is None else start.time)
     )
 

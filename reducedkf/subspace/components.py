@@ -28,7 +28,9 @@ class Wanted:
         """From a caller's arguments."""
         if (rank is None) == (energy is None):
             got = "neither" if rank is None else "both"
-            raise ValueError(f"Give either rank= or energy=, got {got}. Try energy=0.99.")
+            raise ValueError(
+                f"Give either rank= or energy=, got {got}. Start with a generous rank."
+            )
         if rank is not None:
             return cls(whole_number(rank, "rank", 1))
         if positive_number(energy, "energy") > 1:

@@ -46,9 +46,9 @@ def leading_eigenpairs(
     """The `count` largest eigenpairs, by a restarted block Krylov method from a fixed start.
 
     `apply` multiplies a (size, k) block. A pair has converged when its residual is below
-    `tolerance` times its value, or near the `precision` of the products.
-    Blocks find the repeated eigenvalues of periodic domains, which a
-    single vector can miss, and make the most of each pass over data on disk.
+    `tolerance` times its value, or near the `precision` of the products. Blocks find the repeated
+    eigenvalues of periodic domains, which a single vector can miss, and make the most of each pass
+    over data on disk.
     """
     width = block_width(count, size)
     widest = max(3 * width, min(10 * width, _ROOMY // size))

@@ -14,7 +14,7 @@ from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.gross import GrossFaults
 from reducedkf.tuning.replay import Replay, StepFunction
-from reducedkf.tuning.residuals import Part, Splitter
+from reducedkf.tuning.residuals import Portion, Splitter
 
 _LAGS = 10
 # A fault must be beyond chance, at this level, and also large enough to matter.
@@ -221,7 +221,9 @@ class _Tally:
         # For each lag: the products, their squares, and the squared lengths of either factor.
         self._sums = np.zeros((4, _LAGS))
 
-    def add(self, k: int, parts: tuple[Part, ...], observed: np.ndarray | None, size: int) -> None:
+    def add(
+        self, k: int, parts: tuple[Portion, ...], observed: np.ndarray | None, size: int
+    ) -> None:
         """Count the sum of `parts` at step k, from the `observed` ones among `size` sensors."""
         freedom = sum(part.freedom for part in parts)
         self.distance[k] += sum(part.distance for part in parts)

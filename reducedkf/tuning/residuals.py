@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
-class Part:
+class Portion:
     """One part of a normalised innovation.
 
     Attributes
@@ -44,14 +44,14 @@ class Splitter:
 
     _sensors: Sensors | None = None
 
-    def split(self, innovation: Innovation) -> tuple[Part, Part]:
+    def split(self, innovation: Innovation) -> tuple[Portion, Portion]:
         """The parts inside and outside the span of H V. With no H V at hand, all is inside."""
         sensors: Any = getattr(innovation, "sensors", None)
         y = innovation.y
         if sensors is None or sensors.R.singular:
             is_local = isinstance(innovation, MarginalInnovation)
             inside = _marginals(innovation) if is_local else _whole(innovation)
-            return inside, Part(np.zeros(len(y)), 0.0, 0, 0.0, 0.0)
+            return inside, Portion(np.zeros(len(y)), 0.0, 0, 0.0, 0.0)
         if sensors is not self._sensors:
             self._prepare(sensors)
         seen = self._dual.T.dot(y)
@@ -59,11 +59,11 @@ class Splitter:
         covariance = self._dual.T.dot(innovation.covariance_dot(self._dual))
         normal, rank = _standardised(seen, covariance, floor=1.0), len(seen)
         values = self._patterns.dot(normal) / self._noise
-        inside = Part(values, squared_norm(normal), rank, squared_norm(seen), covariance.trace())
+        inside = Portion(values, squared_norm(normal), rank, squared_norm(seen), covariance.trace())
         freedom = len(y) - rank
         rest = rest if freedom else np.zeros(len(y))
         distance = squared_norm(sensors.R.whiten(rest[:, None]))
-        return inside, Part(rest / self._noise, distance, freedom, distance, freedom)
+        return inside, Portion(rest / self._noise, distance, freedom, distance, freedom)
 
     def _prepare(self, sensors: Sensors) -> None:
         """Patterns B that span H V with B' R^-1 B = I, and their dual R^-1 B."""
@@ -77,7 +77,7 @@ class Splitter:
         self._sensors, self._noise = sensors, np.sqrt(sensors.R.diagonal())
 
 
-def _whole(innovation: Innovation) -> Part:
+def _whole(innovation: Innovation) -> Portion:
     """The innovation of an update that holds S in full anyway."""
     S = innovation.covariance_dot(np.eye(len(innovation.y)))
     scale = np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), np.inf))
@@ -85,13 +85,13 @@ def _whole(innovation: Innovation) -> Part:
     values = _standardised(innovation.y / scale, correlation, floor=_NEGLIGIBLE**2)
     rank = int(np.linalg.matrix_rank(correlation, hermitian=True))
     distance = innovation.squared_distance()
-    return Part(values, distance, rank, distance, rank)
+    return Portion(values, distance, rank, distance, rank)
 
 
-def _marginals(innovation: Innovation) -> Part:
+def _marginals(innovation: Innovation) -> Portion:
     """The innovation of a local analysis, which knows each sensor's own variance alone."""
     values, distance = innovation.y / np.sqrt(innovation.variances()), innovation.squared_distance()
-    return Part(values, distance, len(values), distance, len(values))
+    return Portion(values, distance, len(values), distance, len(values))
 
 
 def _standardised(vector: np.ndarray, covariance: np.ndarray, floor: float) -> np.ndarray:

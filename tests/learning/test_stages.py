@@ -13,7 +13,7 @@ from reducedkf.learning.history import History
 from reducedkf.learning.likelihood import HeldOut, HeldOutInThrees
 from reducedkf.learning.places import find_places
 from reducedkf.learning.reading import read_record
-from reducedkf.learning.validation import Settings
+from reducedkf.learning.validation import BlendSettings
 
 YEAR = (Cycle("year", 12.0, 2),)
 
@@ -25,7 +25,7 @@ def history_of(values):
 
 def any_settings(seed):
     rng, guesses = np.random.default_rng(seed), (Space.first_guess(2), Time.first_guess(2, 0.5))
-    return Settings(*(each + rng.normal(0, 1.5, len(each)) for each in guesses))
+    return BlendSettings(*(each + rng.normal(0, 1.5, len(each)) for each in guesses))
 
 
 def blends(history, settings):

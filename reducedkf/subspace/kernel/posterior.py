@@ -22,7 +22,7 @@ _LEVEL = 1e-3
 _PROBE = 0.02
 
 
-class Estimate(NamedTuple):
+class Fitted(NamedTuple):
     """The parameters that the search found, and why they are no maximum, if they are not."""
 
     variance: float
@@ -88,7 +88,7 @@ def read_priors(priors: Any) -> np.ndarray:
     return table
 
 
-def maximise(posterior: KernelPosterior, max_iterations: int, progress: bool) -> Estimate:
+def maximise(posterior: KernelPosterior, max_iterations: int, progress: bool) -> Fitted:
     """Quasi-Newton steps from the best of a few lengths."""
     likelihood = posterior.likelihood
     bounds = np.log([(likelihood.spacing / 100, 100 * likelihood.extent), _RATIOS])
@@ -113,7 +113,7 @@ def maximise(posterior: KernelPosterior, max_iterations: int, progress: bool) ->
             "The length scale grows without bound, as it does when all points move as one. Give "
             "it a prior, or try a smoother kernel."
         )
-    return Estimate(variance, length, posterior.nugget or nugget, steps, trouble)
+    return Fitted(variance, length, posterior.nugget or nugget, steps, trouble)
 
 
 def _descend(
