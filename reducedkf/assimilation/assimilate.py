@@ -9,8 +9,8 @@ import numpy as np
 
 from reducedkf.assimilation.estimate import Estimate, Outcome
 from reducedkf.assimilation.filter_source import FilterSource
-from reducedkf.assimilation.from_fields import read_fields
-from reducedkf.assimilation.from_table import read_table
+from reducedkf.assimilation.from_fields import intake_from_fields
+from reducedkf.assimilation.from_table import intake_from_table
 from reducedkf.assimilation.intake import Intake, Reason
 from reducedkf.assimilation.noise import given_noise, with_noise
 from reducedkf.assimilation.plausibility import check_plausibility
@@ -30,14 +30,14 @@ _TOO_MANY_OUTLIERS = 0.2
 _LONG_RUN = 200  # steps
 
 
-class Learned(Protocol):
+class FieldModelLike(Protocol):
     """A `FieldModel`, which lies in a layer above this one."""
 
     def _source(self) -> Source: ...
 
 
 def assimilate(
-    source: Learned | FilterLike,
+    source: FieldModelLike | FilterLike,
     readings: TableLike | FieldsLike,
     *,
     noise: float | Mapping[str, float] | None = None,
@@ -49,7 +49,9 @@ def assimilate(
     step: float | datetime.timedelta | np.timedelta64 | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Turn readings into maps with error bars, for each step from the first reading to the last.
+    """Turn readings into maps with error bars.
+
+    There is a map for every step from the first reading to the last, whether or not it has any.
 
     Parameters
     ----------
@@ -58,7 +60,7 @@ def assimilate(
     readings : table, or fields with NaN where nothing was read
         A pandas or Polars table has a row for each reading, in any order, with columns for the
         time, the position and the value, and perhaps for the variable and the noise. Each
-        reading goes to the nearest step and the nearest cell.
+        reading goes to the nearest step and the nearest cell. Fields lie on the source's grid.
     noise : float, or dict with one for each variable, optional
         The standard deviation of readings that bring none of their own. By default it is the
         one that the model was given, or the root of a filter's R if that is one variance for all.
@@ -72,7 +74,7 @@ def assimilate(
         forecast and the other readings suggest. None keeps them all.
     snap : bool or float
         Move a station that is off the valid cells to the nearest, if that is within this many
-        cells' widths. True stands for 2.5.
+        cells' widths. True stands for 2.5, and False moves none.
     start : date or number, optional
         The time of the first step, for readings that have no times. By default they follow the
         history.
@@ -92,11 +94,21 @@ def assimilate(
     ValueError
         If a column is missing, the dates could be read in two ways, the units plainly differ from
         the history's, or no reading can be used.
+
+    Examples
+    --------
+    >>> from reducedkf import FieldModel
+    >>> history = np.random.default_rng(0).normal(size=(12, 2, 3)).cumsum(axis=0)
+    >>> model = FieldModel.from_history(history, noise=0.1)
+    >>> table = {"time": [12, 12, 13], "row": [0, 1, 0], "column": [0, 2, 1], "value": [-2, 1, 3]}
+    >>> estimate = assimilate(model, table, ahead=1)
+    >>> estimate.times, estimate.mean.shape, estimate.std.shape
+    (array([12, 13, 14]), (3, 2, 3), (3, 2, 3))
     """
     ahead = whole_number(ahead, "ahead", 0)
     gate = None if gate is None else positive_number(gate, "gate")
     model = _source_of(source)
-    if smooth and isinstance(model, FilterSource):
+    if smooth:
         model.require_smoother()
     given = given_noise(noise, model.grid)
     given = np.where(np.isnan(given), given_noise(model.noise, model.grid), given)
@@ -106,8 +118,7 @@ def assimilate(
     timeline = timeline_of(intake, model, start, step, ahead)
     row_steps = timeline.steps + timeline.shift
     first, last = int(np.nanmin(row_steps)), int(np.nanmax(row_steps))
-    if isinstance(model, FilterSource):
-        model.centre_near(intake.cells[intake.usable], intake.values[intake.usable])
+    model.centre_near(intake.cells[intake.usable], intake.values[intake.usable])
     check_plausibility(intake, row_steps, model, is_gated=gate is not None)
     _require_usable(intake)
 
@@ -169,15 +180,15 @@ def _read(readings: Any, source: Source, snap: bool | float, is_dated: bool) -> 
     near_year = source.clock.year if source.clock else 2000
     if is_xarray(readings):
         try:
-            return read_fields(readings, source.grid, near_year)
+            return intake_from_fields(readings, source.grid, near_year)
         except ValueError as mismatch:  # they may be stations, or lie on another grid
             return _read_by_coordinates(readings, source, snap, is_dated, mismatch)
     if is_pandas(readings) and readings.ndim == 1:
         readings = readings.to_frame(readings.name or "value")
     table = as_table(loaded(readings) if hasattr(readings, "collect_schema") else readings)
     if is_table(table):
-        return read_table(table, source, snap, is_dated)
-    return read_fields(readings, source.grid, near_year)
+        return intake_from_table(table, source, snap, is_dated)
+    return intake_from_fields(readings, source.grid, near_year)
 
 
 def _read_by_coordinates(
@@ -187,7 +198,7 @@ def _read_by_coordinates(
     if is_data_array(readings):
         readings = readings.to_dataset(name=readings.name or "value")
     try:
-        intake = read_table(readings.to_dataframe(), source, snap, is_dated)
+        intake = intake_from_table(readings.to_dataframe(), source, snap, is_dated)
     except ValueError as error:
         raise ValueError(
             f"readings fit neither as fields nor as a table. {mismatch} {error}"

@@ -14,7 +14,7 @@ from reducedkf.labelled.history import with_positions_as_coordinates
 from reducedkf.labelled.labels import Coordinate, Labels
 from reducedkf.labelled.layout import Layout, Variable, valid_cells
 from reducedkf.labelled.masks import undecoded_fill_values, with_gaps
-from reducedkf.labelled.placement import place_sensors
+from reducedkf.labelled.placement import locate_sensors
 from reducedkf.linalg.checks import read_only, real_array
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
@@ -22,17 +22,19 @@ from reducedkf.typing import FieldsLike, Interpolation, TableLike
 
 
 class Grid(Shared, Versioned):
-    """Where each state entry lies in a field. Gridded snapshots give one: ``subspace.grid``.
+    """Where each entry of a state lies in a field.
 
-    A state holds the valid cells in C order: ``state = field[grid.mask]``. The variables of a
-    Dataset follow one another.
+    It turns states into fields and back, and builds the H of sensors. Gridded snapshots give one,
+    as `subspace.grid`. A state holds the valid cells in C order: `state = field[grid.mask]`. The
+    variables of a Dataset follow one another.
 
     Parameters
     ----------
     mask : boolean array of a field's shape
         True at the valid cells. It is copied.
     labels : Labels, optional
-        The dimensions and coordinates of a DataArray. With them, `to_field` gives DataArrays.
+        The dimensions and coordinates, with which `to_field` gives DataArrays. Leave it out: a grid
+        gets them from labelled snapshots.
     masked : bool
         Whether `to_field` gives masked arrays, where there are no labels.
 
@@ -52,6 +54,15 @@ class Grid(Shared, Versioned):
         a numeric coordinate counts its cells from 0.
     variables : dict
         For each named variable, the indices of its entries in the state.
+
+    Examples
+    --------
+    >>> grid = Grid([[True, False], [True, True]])
+    >>> grid.to_field([1.0, 2.0, 3.0])
+    array([[ 1., nan],
+           [ 2.,  3.]])
+    >>> grid.sensors([[1, 0]]).toarray()
+    array([[0., 1., 0.]])
     """
 
     def __init__(self, mask: ArrayLike, labels: Labels | None = None, masked: bool = False) -> None:
@@ -187,7 +198,7 @@ class Grid(Shared, Versioned):
             If a sensor lies outside the grid or in a masked cell, and `snap` does not move it.
         """
         whole = None if self._several else self._layouts[0]
-        placed = place_sensors(whole, self._variables, points, coordinates, method, snap)
+        placed = locate_sensors(whole, self._variables, points, coordinates, method, snap)
         H = placed.checked()
         # For the plots. It is plain data, so that a pickled H needs nothing of this package.
         H._grid_state = self.__getstate__()
@@ -226,6 +237,13 @@ class Grid(Shared, Versioned):
         if not self._several:
             return self._layouts[0].variables()
         return [Variable(each.name, each, np.r_[part]) for each, part in self._parts]
+
+    def _variable_numbers(self) -> np.ndarray:
+        """The number of each entry's variable."""
+        numbers = np.empty(self.dim, dtype=int)
+        for k, variable in enumerate(self._variables):
+            numbers[variable.entries] = k
+        return numbers
 
     def _spread_out(self, value: object, name: str) -> np.ndarray:
         """A number for each entry, from one field for all variables, or a mapping of one each."""

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from reducedkf.assimilation.readings import Readings
+from reducedkf.assimilation.readings import PlacedReadings
 from reducedkf.assimilation.run import Run, run_steps
 from reducedkf.labelled.clock import Clock
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.history import LAGS, History, Record
 from reducedkf.learning.modes import Modes, find_modes
-from reducedkf.learning.validation import Settings, learning_noise
+from reducedkf.learning.validation import BlendSettings, learning_noise
 
 # Readings of more cells than this add next to nothing to a few hundred coordinates.
 _MOST_READ = 8000
@@ -18,7 +18,7 @@ _MOST_READ = 8000
 
 def fill_gaps(
     history: History,
-    settings: Settings,
+    settings: BlendSettings,
     rank: int,
     noise: np.ndarray,
     after_block: Callable[[], object],
@@ -43,7 +43,7 @@ def fill_gaps(
 
 def _fill_block(
     history: History,
-    settings: Settings,
+    settings: BlendSettings,
     rank: int,
     noise: np.ndarray,
     block: np.ndarray,
@@ -87,7 +87,7 @@ def _smoothed(
     record = history.record
     steps, states = record.steps[rows], record.read(read, rows) + record.centre[read]
     deviations = learning_noise(history, noise)[record.variables[read]]
-    readings = Readings.of_states(states, steps, deviations)
+    readings = PlacedReadings.of_states(states, steps, deviations)
     readings = readings._replace(cells=entries.searchsorted(read)[readings.cells])
     source = modes.source(Grid(np.ones(len(entries), dtype=bool)), Clock.counting(0))
     return run_steps(source, readings, int(steps[0]), int(np.ptp(steps)) + 1, smooth=True)
