@@ -18,6 +18,8 @@ _NEGLIGIBLE = 1e-100
 
 # From the sizes |x| and the spreads of some entries, to how far each should move.
 Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Some entries, their sizes, and how far each direction moves them as parts of their spreads.
+_Block = tuple[slice, np.ndarray, np.ndarray]
 
 
 class Steps:
@@ -50,13 +52,13 @@ class Steps:
         # A zero column may take any step: these starting values give it one of about 1.
         peak, tightest, loosest = np.zeros((3, self.count))
         rounding = 0.0
-        for rows, shares in self._shares():
-            sizes, spread = np.abs(x[rows]), self.spread[rows]
-            wanted = self._in_spreads(partial(_short_moves, central=central), rows)[:, None]
+        for rows, sizes, shares in self._shares():
+            wanted = self._in_spreads(partial(_short_moves, central=central), rows, sizes)[:, None]
             peak = np.maximum(peak, shares.max(axis=0))
             tightest = np.maximum(tightest, (shares / wanted).max(axis=0))
             loosest = np.maximum(loosest, (shares * wanted).max(axis=0))
-            rounding = max(rounding, EPS * (sizes / spread)[shares.any(axis=1)].max(initial=0))
+            relative_sizes = (sizes / self.spread[rows])[shares.any(axis=1)]
+            rounding = max(rounding, EPS * relative_sizes.max(initial=0))
         self._idle = peak < _NEGLIGIBLE
         peak[self._idle] = tightest[self._idle] = loosest[self._idle] = 1.0
         self.deviation = 1 / peak
@@ -135,40 +137,41 @@ class Steps:
     def _along(self, moves: Moves) -> np.ndarray:
         """For each column, the step that best gives the entries these moves, by least squares."""
         products, squares = np.zeros((2, self.count))
-        for rows, shares in self._shares():
-            products += self._in_spreads(moves, rows).dot(shares)
+        for rows, sizes, shares in self._shares():
+            products += self._in_spreads(moves, rows, sizes).dot(shares)
             squares += row_squares(shares.T)
         products[self._idle] = squares[self._idle] = 1.0
         return products / squares
 
-    def _in_spreads(self, moves: Moves, rows: slice) -> np.ndarray:
+    def _in_spreads(self, moves: Moves, rows: slice, sizes: np.ndarray) -> np.ndarray:
         """How far some entries should move, in their own standard deviations."""
-        sizes, spread = np.abs(self.x[rows]), self.spread[rows]
+        spread = self.spread[rows]
         if rows.start < self._carried:  # a parameter's spread is its unit, however large
             units = np.where(np.arange(len(spread)) < self._carried - rows.start, spread, 1.0)
             sizes, spread = sizes / units, spread / units
         return moves(sizes, spread) / spread
 
-    def _shares(self) -> Iterable[tuple[slice, np.ndarray]]:
-        """The directions' sizes as parts of each entry's spread, by blocks. It fills `spread`."""
+    def _shares(self) -> Iterable[_Block]:
+        """The directions, by blocks of entries. It fills `spread`."""
         is_small = len(self.x) * self.count <= _BLOCK_ENTRIES
         return self._only_block if is_small else self._blocks_of_shares()
 
     @cached_property
-    def _only_block(self) -> list[tuple[slice, np.ndarray]]:
+    def _only_block(self) -> list[_Block]:
         return list(self._blocks_of_shares())
 
-    def _blocks_of_shares(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def _blocks_of_shares(self) -> Iterator[_Block]:
         height = max(_BLOCK_ENTRIES // self.count, 1)
         for start in range(0, len(self.x), height):
             rows = slice(start, start + height)
             block = self._root[rows] if self.vectors is None else self.vectors[rows] @ self._root
-            spread = np.maximum(np.sqrt(row_squares(block)), _FLOOR * np.abs(self.x[rows]))
+            sizes = np.abs(self.x[rows])
+            spread = np.maximum(np.sqrt(row_squares(block)), _FLOOR * sizes)
             spread[spread == 0] = 1.0
             self.spread[rows] = spread
             shares = np.abs(block)
             shares /= spread[:, None]
-            yield rows, shares
+            yield rows, sizes, shares
 
 
 def spanning_root(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

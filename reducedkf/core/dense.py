@@ -12,13 +12,7 @@ from reducedkf.core.innovation import Innovation, WhitenedInnovation
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Product, Propagated, whole
 from reducedkf.linalg.covariance import Covariance
-from reducedkf.linalg.factor import (
-    SMALL,
-    cholesky,
-    invert_lower,
-    lower_root,
-    times_lower,
-)
+from reducedkf.linalg.factor import SMALL, cholesky, invert_lower, lower_root, times_lower
 from reducedkf.linalg.frame import FULL_SPACE
 
 # An update that shrinks a variance by a factor s loses log10(s) digits to cancellation.

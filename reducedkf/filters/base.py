@@ -13,6 +13,7 @@ from reducedkf.core.gate import outliers
 from reducedkf.core.gaussian import Gaussian, overflow
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
+from reducedkf.core.smoothing import GainRule, smooth
 from reducedkf.filters import checkpoint
 from reducedkf.filters.choice import choose_engine
 from reducedkf.filters.compat import inverse
@@ -25,7 +26,7 @@ from reducedkf.filters.compat.attributes import (
 )
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
-from reducedkf.filters.inputs import read_gate, read_state, wrong_state
+from reducedkf.filters.inputs import read_gate, read_readings, read_state, wrong_state
 from reducedkf.filters.readouts import Readouts
 from reducedkf.filters.snapshot import Plain
 from reducedkf.filters.symptoms import Examination
@@ -44,6 +45,9 @@ from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
 from reducedkf.typing import FilePath
 from reducedkf.warn import warn
+
+# An update as a function of the sensors to use, so that the gate can repeat it without some.
+Analysis = Callable[[np.ndarray | None], tuple[Gaussian, Innovation]]
 
 _FALLBACK = (
     "Precision projection needs a nonsingular Q, or a forecast that stays inside the subspace. Q "
@@ -180,13 +184,17 @@ class Filter(Readouts):
         """x and P, as the algorithms take them."""
         return self._engine.estimate(*self._checked_state())
 
-    def _by_label(self, z: Any, H: object, R: Any) -> tuple[Any, Any]:
-        """z and R in the sensors' order, where labels tell it. An R of None is the attribute."""
+    def _checked_readings(
+        self, z: Any, H: object, R: Any = None
+    ) -> tuple[np.ndarray, np.ndarray | None, Any]:
+        """`read_readings`, and R or else the attribute, in the order that any labels tell."""
         if self._engine.grid is not None:
             z = field_as_readings(z, self._engine.grid)
         if type(z) is not np.ndarray and (order := followed_order(self._sensor_order, z, H)):
             self._sensor_order = order
-        return align_sensors(z, H, self.R if R is None else R)
+        z, R = align_sensors(z, H, self.R if R is None else R)
+        z, present = read_readings(z)
+        return z, present, R
 
     def _update_rule(self) -> Update:
         if self.inv is np.linalg.inv:
@@ -207,10 +215,7 @@ class Filter(Readouts):
         return sensors[~wild], tuple(sensors[wild].tolist())
 
     def _gated_update(
-        self,
-        z: np.ndarray,
-        present: np.ndarray | None,
-        analyse: Callable[[np.ndarray | None], tuple[Gaussian, Innovation]],
+        self, z: np.ndarray, present: np.ndarray | None, analyse: Analysis
     ) -> tuple[Gaussian, UpdateRecord]:
         """``analyse(present)``, done again without the outliers if there are any."""
         posterior, innovation = analyse(present)
@@ -229,6 +234,16 @@ class Filter(Readouts):
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""
         raise NotImplementedError
+
+    def _oriented(self, state: Gaussian) -> Gaussian:
+        """The same estimate of x, with the root that this filter's steps follow."""
+        return state
+
+    def _smooth(
+        self, forecast: Forecast, later: Gaussian, rule: GainRule
+    ) -> tuple[Gaussian, np.ndarray]:
+        """The step that `forecast` came from, given the `later` one; and its gain."""
+        return smooth(forecast, later, rule)
 
     def _random_position(self) -> Plain | None:
         return None

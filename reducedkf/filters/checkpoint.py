@@ -131,7 +131,7 @@ def _saved_estimates(plain: Plain, engine: Engine, size: int) -> Attributes:
 
 def _saved_covariances(plain: Plain, engine: Engine, size: int) -> Attributes:
     """The inverse of `_covariances`."""
-    rank = size if engine.subspace is None else engine.subspace.rank
+    rank = engine.rank(size)
     root = finite_matrix(plain["root"], "root", rank, None) if "root" in plain else None
     changes: Attributes = {}
     for stage in _STAGES:

@@ -42,16 +42,20 @@ class Engine(Versioned, ABC):
         """The estimate that a checked x and P stand for."""
 
     @abstractmethod
-    def transition(self, F: MatrixLike, size: int) -> Matrix:
-        """F, checked."""
-
-    @abstractmethod
-    def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
-        """H, checked."""
-
-    @abstractmethod
     def projection(self, Q: CovarianceLike, size: int) -> Projection:
         """The projection, prepared for Q."""
+
+    def rank(self, size: int) -> int:
+        """The number of coordinates that a state of `size` entries has."""
+        return size if self.subspace is None else self.subspace.rank
+
+    def transition(self, F: MatrixLike, size: int) -> Matrix:
+        """F, checked."""
+        return as_operator(F, size, size, "F")
+
+    def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
+        """H, checked."""
+        return as_operator(H, None, size, name)
 
     def noise(self, R: CovarianceLike, size: int) -> Covariance:
         """R, checked."""
@@ -137,12 +141,6 @@ class ReducedEngine(Engine):
 
     def estimate(self, x: np.ndarray, shown: Shown) -> Gaussian:
         return Gaussian(x, self.basis, shown.root)
-
-    def transition(self, F: MatrixLike, size: int) -> Matrix:
-        return as_operator(F, size, size, "F")
-
-    def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
-        return as_operator(H, None, size, name)
 
     def projection(self, Q: CovarianceLike, size: int) -> OntoSubspace:
         return self.cache.projection(self._kind, Q, self._fixed_centre)

@@ -20,13 +20,9 @@ from reducedkf.core.projection import Forecast
 from reducedkf.core.smoothing import members_forecast_again
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
-from reducedkf.filters.compat.sigmas import (
-    FullMembers,
-    Settings,
-    SubspaceMembers,
-)
+from reducedkf.filters.compat.sigmas import FullMembers, Settings, SubspaceMembers
 from reducedkf.filters.ensemble_textbook import TextbookEnsemble
-from reducedkf.filters.inputs import none_present, read_readings, read_state
+from reducedkf.filters.inputs import none_present, read_state
 from reducedkf.filters.moving_engine import MovingEngine
 from reducedkf.filters.nonlinear import require_one_source_of_noise
 from reducedkf.filters.runs import Run, run_filter
@@ -158,14 +154,13 @@ class ReducedEnKF(TextbookEnsemble):
         iterations : int
             Above 1, h is linearised again at each new estimate, at most this many times.
         """
-        z, R = self._by_label(z, self.hx, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.hx, R)
         with undone_on_failure(self):
             settings = self._settings()
             state, members = self._engine.estimate(*self._settled(settings)), self._members
             if none_present(present):
                 return self._skip_update(len(z))
-            measurement = self._measurement(z, present, R)
+            measurement = Measurement(z, present, R, self._engine, self.hx, "hx")
             if isinstance(members, FullMembers):
                 states = members.states(len(state.mean))
                 return self._update_members(states, measurement, iterations, settings)
@@ -197,8 +192,9 @@ class ReducedEnKF(TextbookEnsemble):
         Chain
         """
         self._require_global("sample_posterior")
-        z, R = self._by_label(z, self.hx, R)
-        return self._chain(self._measurement(*read_readings(z), R), n, rng, progress)
+        z, present, R = self._checked_readings(z, self.hx, R)
+        measurement = Measurement(z, present, R, self._engine, self.hx, "hx")
+        return self._chain(measurement, n, rng, progress)
 
     def batch_filter(
         self,
@@ -307,8 +303,3 @@ class ReducedEnKF(TextbookEnsemble):
         args = () if batched_method(self.fx, "step") else (keywords.pop("dt", self.dt),)
         options: dict[str, Any] = {"grid": self._engine.grid, "workers": self._workers}
         return StateMap(self.fx, "step", "fx", size, args=args, u=u, keywords=keywords, **options)
-
-    def _measurement(
-        self, z: np.ndarray, present: np.ndarray | None, R: CovarianceLike | None
-    ) -> Measurement:
-        return Measurement(z, present, self.R if R is None else R, self._engine, self.hx, "hx")

@@ -21,10 +21,7 @@ from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.snapshot import Plain, undone_on_failure
 from reducedkf.linalg.checks import is_number, require_choice, whole_number
 from reducedkf.subspace.moving import MovingSubspace
-from reducedkf.typing import (
-    CovarianceLike,
-    Sampling,
-)
+from reducedkf.typing import CovarianceLike, Sampling
 
 
 class Ensemble(NonlinearFilter):

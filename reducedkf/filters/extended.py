@@ -20,7 +20,7 @@ from reducedkf.core.projection import Forecast
 from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
-from reducedkf.filters.inputs import as_tuple, control_effect, none_present, read_readings
+from reducedkf.filters.inputs import as_tuple, control_effect, none_present
 from reducedkf.filters.nonlinear import require_one_source_of_noise
 from reducedkf.filters.probes import Probes
 from reducedkf.filters.runs import Run, run_filter
@@ -165,8 +165,7 @@ class ReducedEKF(PredictXHook):
         """
         if z is None and compiled_step.skip(self):
             return None
-        z, R = self._by_label(z, self.observation if Hx is None else Hx, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.observation if Hx is None else Hx, R)
         if none_present(present):
             return self._skip_update(len(z))
         is_plain = residual is np.subtract and iterations == 1 and self._parameter_state is None
@@ -242,8 +241,7 @@ class ReducedEKF(PredictXHook):
         -------
         Chain
         """
-        z, R = self._by_label(z, self.observation if Hx is None else Hx, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.observation if Hx is None else Hx, R)
         measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
         return self._chain(measurement, n, rng, progress)
 

@@ -17,7 +17,7 @@ from reducedkf.core.projection import Forecast
 from reducedkf.filters import compiled_step, repeated_step
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
-from reducedkf.filters.inputs import control_effect, none_present, read_readings
+from reducedkf.filters.inputs import control_effect, none_present
 from reducedkf.filters.miniature import miniature_of
 from reducedkf.filters.runs import Run, run_filter
 from reducedkf.filters.smoother import SmoothedRun, run_smoother
@@ -133,8 +133,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         if compiled_step.update(self, z, H, R) or repeated_step.update(self, z, H, R):
             return None
         given = z
-        z, R = self._by_label(z, H, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, H, R)
         if none_present(present):
             return self._skip_update(len(z))
         if type(given) is not np.ndarray and compiled_step.update(self, z, H, R):
@@ -242,7 +241,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
     ) -> tuple[Gaussian, Innovation]:
         prior = self._engine.confined(self._as_gaussian())
         H = self._checked_observation(H, len(prior.mean), z, present)
-        R = mended_at_gaps(self.R if R is None else R, present, len(z), noise=True)
+        R = mended_at_gaps(R, present, len(z), noise=True)
         readings = Readings(z, present, self._engine.noise(R, len(z)))
         return kalman_analysis(prior, H, readings, rule or self._update_rule())
 

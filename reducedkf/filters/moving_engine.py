@@ -13,7 +13,7 @@ from reducedkf.core.local_analysis import local_update
 from reducedkf.core.moving import MovingBasis, MovingGaussian, as_moving
 from reducedkf.core.probing import Regression
 from reducedkf.core.projection import Forecast
-from reducedkf.core.propagate import Matrix, Propagated
+from reducedkf.core.propagate import Propagated
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.core.truncation import Perturbation, Truncation, retraced
 from reducedkf.filters.cache import MovingCache
@@ -21,9 +21,8 @@ from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.moving_display import MovingCovariance, MovingDisplay, MovingShown
 from reducedkf.filters.engines import Engine
 from reducedkf.filters.watchdog import warn_unless_muted
-from reducedkf.linalg.operators import as_operator
 from reducedkf.subspace.moving import MovingSubspace, places_of
-from reducedkf.typing import CovarianceLike, MatrixLike
+from reducedkf.typing import CovarianceLike
 
 # A given reach is checked at this step, when the regression has all the probes that it keeps. It
 # does harm if its errors are this many times those of inferring nothing.
@@ -54,12 +53,6 @@ class MovingEngine(Engine):
     def estimate(self, x: np.ndarray, shown: Shown) -> MovingGaussian:
         assert isinstance(shown, MovingShown)
         return MovingGaussian(x, shown.basis, shown.root, shown.experience)
-
-    def transition(self, F: MatrixLike, size: int) -> Matrix:
-        return as_operator(F, size, size, "F")
-
-    def observation(self, H: MatrixLike, size: int, name: str = "H") -> Matrix:
-        return as_operator(H, None, size, name)
 
     def projection(self, Q: CovarianceLike, size: int) -> Truncation:
         checked = self.cache.Q.get(Q, size, "Q")

@@ -99,7 +99,7 @@ class ParameterState(Shared, Part):
 
     def from_plain(self, plain: Plain, attributes: Attributes) -> "ParameterState":
         engine, (d, p) = attributes["_engine"], self.sensitivity.shape
-        rank = d if engine.subspace is None else engine.subspace.rank
+        rank = engine.rank(d)
         root = finite_matrix(plain["given_root"], "given_root", rank, rank)
         joint = Joint(
             finite_matrix([plain["theta"]], "theta", 1, p)[0],

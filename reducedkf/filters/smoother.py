@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
-from reducedkf.core.smoothing import GainRule, optimal_gain, smooth
+from reducedkf.core.smoothing import GainRule, optimal_gain
 from reducedkf.filters import compiled_runs
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
-from reducedkf.filters.engines import Engine
 from reducedkf.filters.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import real_array, require_finite
@@ -26,25 +25,23 @@ from reducedkf.warn import warn
 SmoothedRun = tuple[np.ndarray, Any, Any, Any]
 
 
-class Backward:
-    """How the smoother reads, conditions and shows one step. A filter may bring its own."""
+class StoredSteps:
+    """How a run's x and P turn into estimates, and back. With parameters there is more to it."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, kf: Filter) -> None:
+        self._kf, self._engine = kf, kf._engine
 
     def read(self, k: int, x: np.ndarray, shown: Shown) -> Gaussian:
         """The estimate at step k."""
-        return self.engine.estimate(x, shown)
-
-    def smooth(
-        self, forecast: Forecast, later: Gaussian, rule: GainRule
-    ) -> tuple[Gaussian, np.ndarray]:
-        """The smoothed step, and its gain in the engine's coordinates."""
-        return smooth(forecast, later, rule)
+        return self._kf._oriented(self._engine.estimate(x, shown))
 
     def show(self, state: Gaussian) -> tuple[np.ndarray, Shown]:
         """x and P of an estimate."""
-        return state.mean, self.engine.display.show(state)
+        return state.mean, self._engine.display.show(state)
+
+    def show_gain(self, gain: np.ndarray, forecast: Forecast) -> object:
+        """The d x d matrix of a gain in coordinates."""
+        return self._engine.display.gain(gain, forecast)
 
     def keep(self, k: int, smoothed: Gaussian) -> None:
         """Note whatever else a smoothed step holds."""
@@ -58,7 +55,7 @@ def run_smoother(
     us: Any,
     inv: Inverse,
     progress: bool,
-    backward: Backward | None = None,
+    steps: StoredSteps | None = None,
 ) -> SmoothedRun:
     """The RTS smoother. Entry k of `us` and of `per_step`'s sequences leads into step k."""
     means = require_finite(real_array(Xs, "Xs"), "Xs")
@@ -87,19 +84,19 @@ def run_smoother(
             "had none."
         )
 
-    backward, display = backward or Backward(kf._engine), kf._engine.display
+    steps, display = steps or StoredSteps(kf), kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
     rule: GainRule = optimal_gain if inv is np.linalg.inv else partial(smoother_gain, inv)
     done, later = count, None
     if rule is optimal_gain:
         done = compiled_runs.smooth_backwards(kf, xs, Ps, matrices, (smoothed, gains, predicted))
     if 0 < done < count:
-        later = backward.read(done, xs[done], display.read(smoothed[done], None, size))
+        later = steps.read(done, xs[done], display.read(smoothed[done], None, size))
     us = matrices.pop("u", [None] * count)
     with undone_on_failure(kf, EDITABLE) as before:
         for k in progress_bar(range(done - 1, -1, -1), show=progress, label="Smoothing"):
             shown = display.read(Ps[k], None, size)
-            filtered = backward.read(k, xs[k].copy(), shown)
+            filtered = steps.read(k, xs[k].copy(), shown)
             if later is None:
                 display.store(predicted, k, shown.P)
             else:
@@ -109,14 +106,14 @@ def run_smoother(
                 prior = forecast.prior()
                 if k + 1 == last_read and _alike(prior, later):
                     last_read = k
-                later, gain = backward.smooth(forecast, later, rule)
-                display.store(gains, k, display.gain(gain, forecast))
-                display.store(predicted, k, backward.show(prior)[1].P)
+                later, gain = kf._smooth(forecast, later, rule)
+                display.store(gains, k, steps.show_gain(gain, forecast))
+                display.store(predicted, k, steps.show(prior)[1].P)
             if later is None or k >= last_read:  # no reading comes after this step
                 later = filtered
             else:
-                xs[k], shown = backward.show(later)
-            backward.keep(k, later)
+                xs[k], shown = steps.show(later)
+            steps.keep(k, later)
             display.store(smoothed, k, shown.P)
         before.restore(kf)  # the user's hooks may have set attributes
     if done > 1 and isinstance(gains, np.ndarray):

@@ -18,10 +18,11 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import by_sigma_points
 from reducedkf.filters import compiled_step, compiled_unscented
+from reducedkf.filters.base import Analysis
 from reducedkf.filters.compat.moments import Transform
 from reducedkf.filters.compat.points import DefaultPoints, SigmaRecord, Sigmas
-from reducedkf.filters.compat.sigma_sums import Analysis, SigmaSums, own_transform
-from reducedkf.filters.inputs import none_present, read_readings
+from reducedkf.filters.compat.sigma_sums import SigmaSums, own_transform
+from reducedkf.filters.inputs import none_present
 from reducedkf.filters.runs import run_filter
 from reducedkf.filters.smoother import run_smoother
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
@@ -185,8 +186,7 @@ class ReducedUKF(SigmaSums):
         if z is None and compiled_step.skip(self):
             return None
         hx = self.hx if hx is None else hx
-        z, R = self._by_label(z, hx, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, hx, R)
         if none_present(present):
             return self._skip_update(len(z))
         measurement = self._measurement(z, present, R, hx, hx_args)

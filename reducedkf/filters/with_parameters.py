@@ -19,14 +19,13 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.posterior import Posterior
 from reducedkf.core.projection import Forecast, Projection
 from reducedkf.core.propagate import Propagated
-from reducedkf.core.smoothing import GainRule, smooth
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.parameter_state import JointRecord, ParameterState, joint_behind, shown_for
 from reducedkf.filters.randomness import generator
 from reducedkf.filters.runs import Run
-from reducedkf.filters.smoother import Backward, SmoothedRun
+from reducedkf.filters.smoother import SmoothedRun, StoredSteps
 from reducedkf.linalg.checks import real_array
 from reducedkf.linalg.factor import row_squares
 from reducedkf.linalg.frame import Shared
@@ -62,10 +61,10 @@ class WithParameters(NonlinearFilter):
         return None if self._parameter_state is None else self._parameter_state.unknowns
 
     def _start_parameters(
-        self, parameters: Mapping[str, Parameter] | None, model: Keywords, h: Keywords | None
+        self, parameters: Mapping[str, Parameter], model: Keywords, h: Keywords | None
     ) -> None:
         """Set up for the constructor's arguments. `h` is None if a function will come later."""
-        if parameters is None or (isinstance(parameters, Mapping) and not parameters):
+        if isinstance(parameters, Mapping) and not parameters:
             return
         unknowns = Unknowns(parameters)
         if isinstance(self._engine.subspace, MovingSubspace):
@@ -109,10 +108,6 @@ class WithParameters(NonlinearFilter):
 
     def _gaussian_of(self, joint: Joint) -> Gaussian:
         return joint._replace(given=self._oriented(joint.given)).gaussian()
-
-    def _oriented(self, state: Gaussian) -> Gaussian:
-        """The same estimate of x, with the root that this filter's steps follow."""
-        return state
 
     def _settled(self) -> tuple[np.ndarray, Shown]:
         x, shown = self._checked_state()
@@ -174,11 +169,6 @@ class WithParameters(NonlinearFilter):
             record = JointRecord(record.basis.states, *readings)
         super()._commit_update(posterior, record, **others)
 
-    def _smooth(
-        self, forecast: Forecast, later: Gaussian, rule: GainRule
-    ) -> tuple[Gaussian, np.ndarray]:
-        return smooth(forecast, later, rule)
-
     def _draw(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
         unknowns, prior, basis = self._unknowns, posterior.prior, posterior.prior.basis
         if unknowns is None or not isinstance(basis, JointFrame):
@@ -211,14 +201,14 @@ class WithParameters(NonlinearFilter):
         return result
 
     def _smoother_run(
-        self, run: Callable[[Backward], SmoothedRun], Xs: ArrayLike, Ps: object
+        self, run: Callable[[StoredSteps], SmoothedRun], Xs: ArrayLike, Ps: object
     ) -> SmoothedRun:
-        """``run(backward)``, which smooths the parameters too."""
+        """``run(steps)``, which smooths the parameters too."""
         if (unknowns := self._unknowns) is None:
-            return run(_Backward(self))
-        backward = _JointBackward(self, self._steps_behind(real_array(Xs, "Xs"), Ps))
-        result = run(backward)
-        self.smoothed_parameter_history = _history(unknowns, backward.parameters)
+            return run(StoredSteps(self))
+        steps = _JointSteps(self, self._steps_behind(real_array(Xs, "Xs"), Ps))
+        result = run(steps)
+        self.smoothed_parameter_history = _history(unknowns, steps.parameters)
         return result
 
     def _steps_behind(self, means: np.ndarray, Ps: Any) -> list[Joint]:
@@ -236,23 +226,10 @@ class WithParameters(NonlinearFilter):
         return [step.joint(np.zeros(0), self._engine) for step in self._parameter_run.steps]
 
 
-class _Backward(Backward):
-    """The smoother's steps, with the roots and the arithmetic of the filter's own."""
+class _JointSteps(StoredSteps):
+    """A run's estimates of (theta, x). `parameters` has each step's mean of theta, and L."""
 
-    def __init__(self, kf: WithParameters) -> None:
-        self.engine, self._kf = kf._engine, kf
-
-    def read(self, k: int, x: np.ndarray, shown: Shown) -> Gaussian:
-        return self._kf._oriented(super().read(k, x, shown))
-
-    def smooth(
-        self, forecast: Forecast, later: Gaussian, rule: GainRule
-    ) -> tuple[Gaussian, np.ndarray]:
-        return self._kf._smooth(forecast, later, rule)
-
-
-class _JointBackward(_Backward):
-    """The smoother's steps for (theta, x). `parameters` has each step's mean of theta, and L."""
+    _kf: WithParameters
 
     def __init__(self, kf: WithParameters, steps: Sequence[Joint]) -> None:
         super().__init__(kf)
@@ -262,17 +239,16 @@ class _JointBackward(_Backward):
         step = self._steps[k]
         return self._kf._gaussian_of(step._replace(given=step.given.with_mean(x)))
 
-    def smooth(
-        self, forecast: Forecast, later: Gaussian, rule: GainRule
-    ) -> tuple[Gaussian, np.ndarray]:
-        smoothed, gain = super().smooth(forecast, later, rule)
-        assert isinstance(smoothed.basis, JointFrame)
-        p, S = len(smoothed.basis.L), smoothed.basis.states.sensitivity
-        return smoothed, self.engine.basis.coordinates(S).dot(gain[:p, p:]) + gain[p:, p:]
-
     def show(self, state: Gaussian) -> tuple[np.ndarray, Shown]:
         joint = Joint.of(state)
-        return joint.given.mean, shown_for(joint, self.engine)
+        return joint.given.mean, shown_for(joint, self._engine)
+
+    def show_gain(self, gain: np.ndarray, forecast: Forecast) -> object:
+        basis = forecast.moved.source.basis
+        assert isinstance(basis, JointFrame)
+        p, S = len(basis.L), basis.states.sensitivity
+        of_state = self._engine.basis.coordinates(S).dot(gain[:p, p:]) + gain[p:, p:]
+        return super().show_gain(of_state, forecast)
 
     def keep(self, k: int, smoothed: Gaussian) -> None:
         self.parameters[k] = Joint.of(smoothed)[:2]

@@ -13,9 +13,7 @@ from reducedkf.linalg.covariance import (
     DiagonalCovariance,
     SparseCovariance,
 )
-from reducedkf.linalg.definite import (
-    require_variances,
-)
+from reducedkf.linalg.definite import require_variances
 from reducedkf.linalg.structured import MutableMatrix
 
 

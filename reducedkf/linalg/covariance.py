@@ -8,11 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reducedkf.linalg.checks import read_only, require_finite
-from reducedkf.linalg.definite import (
-    checked_cholesky,
-    checked_sparse_cholesky,
-    symmetric,
-)
+from reducedkf.linalg.definite import checked_cholesky, checked_sparse_cholesky, symmetric
 from reducedkf.linalg.factor import (
     SMALL,
     invert_lower,

@@ -81,8 +81,7 @@ class FilterpyKalmanMethods(Filter):
         -------
         x, P
         """
-        z, R = self._by_label(z, self.H, None)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.H)
         if none_present(present):
             return self.x, self.P
         return self._x_and_P(self._gated_update(z, present, partial(self._analysis, z, R, None))[0])
@@ -111,8 +110,7 @@ class FilterpyKalmanMethods(Filter):
         z : (m,) array or None
             A missing reading makes no correction.
         """
-        z, R = self._by_label(z, self.H, None)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.H)
         if none_present(present):
             return self._skip_update(len(z))
         x, shown = self._checked_state()
@@ -136,8 +134,7 @@ class FilterpyKalmanMethods(Filter):
         z, R, H
             As for `update`.
         """
-        z, R = self._by_label(z, self.H if H is None else H, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.H if H is None else H, R)
         if none_present(present):
             return self._skip_update(len(z))
         if as_operator(self.M, None, np.shape(self.M)[-1] if np.ndim(self.M) else 1, "M").is_zero():
@@ -205,7 +202,7 @@ class FilterpyKalmanMethods(Filter):
             Flat or a column, as x is, with NaN for a missing reading.
         """
         prior, _ = read_state(self.x_prior, self.dim_x, "x_prior")
-        z, present = read_readings(self._by_label(z, self.H, None)[0])
+        z, present, _ = self._checked_readings(z, self.H)
         return self._like_x(z - self._checked_observation(None, len(prior), z, present).dot(prior))
 
     def measurement_of_state(self, x: ArrayLike) -> np.ndarray:
@@ -241,8 +238,7 @@ class FilterpyKalmanMethods(Filter):
         """
         if z is None:
             return LOG_OF_NOTHING
-        z, R = self._by_label(z, self.H, None)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, self.H)
         if none_present(present):
             return 0.0
         return self._analysis(z, R, None, present)[1].log_likelihood()

@@ -60,7 +60,7 @@ class UpdateRecord(Part):
     def blank(cls, engine: Engine, dim_x: int, size: int) -> "UpdateRecord":
         """The record of a filter that has not been updated."""
         S, SI = (engine.display.default((size, size), 0.0) for _ in range(2))
-        gain = np.zeros((dim_x if engine.subspace is None else engine.subspace.rank, size))
+        gain = np.zeros((engine.rank(dim_x), size))
         if isinstance(engine.basis, MovingBasis):  # with a sensor in each cell it is as large as L
             gain = np.broadcast_to(0.0, gain.shape)
         record = cls(engine.basis, np.empty(size), None, None).skipped(size)

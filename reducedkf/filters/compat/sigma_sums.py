@@ -15,6 +15,7 @@ from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import Propagated
 from reducedkf.core.sigma_points import SigmaRule
 from reducedkf.core.smoothing import GainRule
+from reducedkf.filters.base import Analysis
 from reducedkf.filters.compat.moments import Moments, Transform, moments_of, project_with_rest
 from reducedkf.filters.compat.points import Points
 from reducedkf.filters.compat.sigma_hooks import SigmaHooks
@@ -22,9 +23,6 @@ from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.linalg.checks import finite_matrix
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.factor import row_inverse
-
-# An update as a function of the sensors to use, so that the gate needs no more runs.
-Analysis = Callable[[np.ndarray | None], tuple[Gaussian, Innovation]]
 
 
 class SigmaSums(SigmaHooks):
