@@ -38,7 +38,7 @@ _MOVED = {
     "core.workers": "callbacks.workers",
     "diagnostics": "tuning.diagnostics",
     "filters.attributes": "filters.compat.attributes",
-    "filters.members": "filters.compat.sigmas",
+    "filters.members": "filters.compat.members",
     "linalg.dissection": "subspace.gmrf.dissection",
     "linalg.editable": "filters.compat.editable",
     "linalg.memo": "linalg.fingerprint",

@@ -25,7 +25,7 @@ _Block = tuple[slice, np.ndarray, np.ndarray]
 class Steps:
     """Step lengths around `x`, one for each column of ``vectors @ root``, or of `root` alone.
 
-    The first `carried` entries are parameters, whose steps do not depend on their units.
+    The first `parameter_count` entries are parameters, whose steps do not depend on their units.
 
     Attributes
     ----------
@@ -43,9 +43,9 @@ class Steps:
         vectors: np.ndarray | None,
         root: np.ndarray,
         central: bool,
-        carried: int = 0,
+        parameter_count: int = 0,
     ) -> None:
-        self.x, self.central, self._carried = x, central, carried
+        self.x, self.central, self._parameter_count = x, central, parameter_count
         self.count = root.shape[1]
         self.vectors, self._root = vectors, root
         self.spread = np.empty(len(x))
@@ -146,8 +146,9 @@ class Steps:
     def _in_spreads(self, moves: Moves, rows: slice, sizes: np.ndarray) -> np.ndarray:
         """How far some entries should move, in their own standard deviations."""
         spread = self.spread[rows]
-        if rows.start < self._carried:  # a parameter's spread is its unit, however large
-            units = np.where(np.arange(len(spread)) < self._carried - rows.start, spread, 1.0)
+        if rows.start < self._parameter_count:  # a parameter's spread is its unit, however large
+            is_parameter = np.arange(len(spread)) < self._parameter_count - rows.start
+            units = np.where(is_parameter, spread, 1.0)
             sizes, spread = sizes / units, spread / units
         return moves(sizes, spread) / spread
 

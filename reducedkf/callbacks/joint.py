@@ -35,7 +35,7 @@ class JointMap(StateMap):
         super().__init__(target, method, name, size, **options)
         takes = takes or keywords_of_target(target, method, len(options.get("args", ())))
         self._unknowns, self._is_model = unknowns, method == "step"
-        self._carried = unknowns.size
+        self._parameter_count = unknowns.size
         self.names = _names_for(takes, unknowns, self._keywords, name)
         self._function = partial(_run, self._function, unknowns, self.names, self._is_model)
         if tangent_that_takes(target, self.names) is None:
@@ -44,7 +44,7 @@ class JointMap(StateMap):
     def _by_tangent(self, x: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tangent moves the state. Differences add what the parameters themselves do."""
         assert self._tangent is not None
-        p, value = self._carried, self.at(x)
+        p, value = self._parameter_count, self.at(x)
         passed = p if self._is_model else 0
         tangent = partial(self._tangent, **self._unknowns.natural(x[:p], self.names))
         images = self._tangent_images(tangent, x[p:], directions[p:], len(value) - passed)

@@ -53,7 +53,7 @@ class StateMap:
     """
 
     # How many of a row's first entries are parameters.
-    _carried = 0
+    _parameter_count = 0
 
     def __init__(
         self,
@@ -152,7 +152,7 @@ class StateMap:
     def _by_differences(
         self, x: np.ndarray, vectors: np.ndarray | None, root: np.ndarray, central: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        steps = Steps(x, vectors, root, central, self._carried)
+        steps = Steps(x, vectors, root, central, self._parameter_count)
         secants = Secants(self, self._quietly, steps, self._width(len(x), steps.count))
         return self.differences.take(secants, self._name)
 

@@ -25,7 +25,7 @@ def optimal_gain(
     return cross.T.dot(whitener)
 
 
-class _Joint(NamedTuple):
+class _TwoSteps(NamedTuple):
     """Two steps' coordinates, for independent standard normal u, v and w.
 
     The earlier step is ``shift + source v + rest u``, and the later one ``image v + noise w``.
@@ -46,8 +46,8 @@ def smooth(
     Returns the smoothed step, and the gain in coordinates.
     """
     response = forecast.response
-    joint = _joint(forecast) if response is None else _joint_by_response(forecast, response)
-    source, rest, image, noise, shift = joint
+    both = _two_steps(forecast) if response is None else _two_steps_by_response(forecast, response)
+    source, rest, image, noise, shift = both
     if rule is optimal_gain:  # where C is singular, rounding must not pass for one more direction
         rule = partial(optimal_gain, bound=forecast.basis.rounding_scale(image))
     gain = rule(source, image, noise)
@@ -79,7 +79,7 @@ def members_forecast_again(
     return forecast
 
 
-def _joint(forecast: Forecast) -> _Joint:
+def _two_steps(forecast: Forecast) -> _TwoSteps:
     """For a forecast whose B is what the model made of the earlier root, column by column."""
     root = forecast.moved.source.root
     # Inflation is noise along B, so only this share of B's spread comes from the earlier step.
@@ -93,10 +93,10 @@ def _joint(forecast: Forecast) -> _Joint:
     shift = 0.0 if forecast.mean_of_u is None else source.dot(forecast.mean_of_u)
     if forecast.spread is not None:
         source = source.dot(forecast.spread)
-    return _Joint(source, rest, forecast.image, forecast.noise, shift)
+    return _TwoSteps(source, rest, forecast.image, forecast.noise, shift)
 
 
-def _joint_by_response(forecast: Forecast, response: np.ndarray) -> _Joint:
+def _two_steps_by_response(forecast: Forecast, response: np.ndarray) -> _TwoSteps:
     """For a forecast that only approximates the model's `response` to the earlier root.
 
     Both steps keep the covariances that the filter gave them, and the response sets how they are
@@ -107,4 +107,4 @@ def _joint_by_response(forecast: Forecast, response: np.ndarray) -> _Joint:
     later, correlations, earlier = np.linalg.svd(whitener.dot(image).T.dot(whitener.dot(response)))
     correlations, axes = np.minimum(correlations, 1.0), root.dot(earlier.T)
     rest = axes * np.sqrt(1 - correlations**2)
-    return _Joint(axes * correlations, rest, image.dot(later), image[:, :0])
+    return _TwoSteps(axes * correlations, rest, image.dot(later), image[:, :0])

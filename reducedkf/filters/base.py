@@ -62,6 +62,8 @@ class Filter(Readouts):
 
     A step reads and checks the attributes, computes new values, and only then commits them. So
     edits between steps always count, and a step that fails changes nothing.
+
+    Users subclass the filters, so a private name should not be a plain word that they might pick.
     """
 
     P: Any = CovarianceAttribute()
@@ -74,14 +76,14 @@ class Filter(Readouts):
 
     _engine = Renamed()
     _update_record = Renamed()
-    _shown = Renamed()
+    _last_shown = Renamed()
     # The attributes that a step sets and that a subclass has turned into properties.
-    _properties: tuple[str, ...] = ()
-    _origin: Origin | None = None
+    _with_setters: tuple[str, ...] = ()
+    _P_origin: Origin | None = None
     _fell_back = False
     # The largest d or m for a compiled step. Above it, SciPy's BLAS would start threads that
     # compete with NumPy's.
-    _largest = SMALL
+    _kernel_limit = SMALL
     # A program that does its own gating may use the name `gate`, so ours counts only on request.
     gate: Any = None
     _built_with_gate = False
@@ -90,7 +92,7 @@ class Filter(Readouts):
     # In a miniature, this turns a state into that of the filter which it stands in for.
     _enlarge: Callable[[np.ndarray], ArrayLike] | None = None
     # While this is a list, each update adds its record to it.
-    _journal: list[UpdateRecord] | None = None
+    _update_journal: list[UpdateRecord] | None = None
     # A fill value among the readings gets one warning.
     _named_a_fill = False
     _sensor_order: SensorOrder | None = None
@@ -98,7 +100,7 @@ class Filter(Readouts):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         names = ("x", "x_prior", "x_post", "P_prior", "P_post", "N", "dim_z")
-        cls._properties = tuple(name for name in names if hasattr(getattr(cls, name, 0), "__set__"))
+        cls._with_setters = tuple(key for key in names if hasattr(getattr(cls, key, 0), "__set__"))
 
     def __init__(
         self,
@@ -123,7 +125,7 @@ class Filter(Readouts):
         self.P = engine.display.default((d, d), 1.0)
         self.x_prior, self.P_prior = self.x.copy(), self.P.copy()
         self.x_post, self.P_post = self.x.copy(), self.P.copy()
-        self._shown = None
+        self._last_shown = None
         self._update_record = UpdateRecord.blank(engine, d, m)
         self._watchdog = None if engine.basis.complete else Watchdog()
         if self._watchdog is not None:
@@ -161,22 +163,22 @@ class Filter(Readouts):
 
     def _checked_state(self) -> tuple[np.ndarray, Shown]:
         """x, flat and not to be written to, and P."""
-        if self._shown is None or type(self.x) is not np.ndarray:
-            given = {} if self._origin is None else {"P": self._origin.value}
+        if self._last_shown is None or type(self.x) is not np.ndarray:
+            given = {} if self._P_origin is None else {"P": self._P_origin.value}
             require_one_state_order(vars(self) | given)
-        if self._origin is not None:
-            if self._origin.P is not self.P:
-                self._origin = None
-            elif self._origin.edited():
-                self.P = self._origin.value
+        if self._P_origin is not None:
+            if self._P_origin.P is not self.P:
+                self._P_origin = None
+            elif self._P_origin.edited():
+                self.P = self._P_origin.value
         x, shape = read_state(self.x, self.dim_x)
         size = len(x)
         # A state may be resized without dim_x, but then P has to agree.
         if size != self.dim_x and np.shape(self.P) != (size, size):
             raise wrong_state(shape, self.dim_x)
-        return x, self._engine.display.read(self.P, self._shown, size)
+        return x, self._engine.display.read(self.P, self._last_shown, size)
 
-    def _settled(self) -> tuple[np.ndarray, Shown]:
+    def _settled_state(self) -> tuple[np.ndarray, Shown]:
         """`_checked_state`, once any other part of the state has taken in the user's edits."""
         return self._checked_state()
 
@@ -239,7 +241,7 @@ class Filter(Readouts):
         """The same estimate of x, with the root that this filter's steps follow."""
         return state
 
-    def _smooth(
+    def _smooth_step(
         self, forecast: Forecast, later: Gaussian, rule: GainRule
     ) -> tuple[Gaussian, np.ndarray]:
         """The step that `forecast` came from, given the `later` one; and its gain."""
@@ -253,10 +255,10 @@ class Filter(Readouts):
 
     # Committing a step.
 
-    def _bind(self, changes: dict[str, object]) -> None:
+    def _set_at_once(self, changes: dict[str, object]) -> None:
         """Set attributes in one stroke, which Ctrl-C cannot split."""
         self.__dict__.update(changes)
-        for name in self._properties:
+        for name in self._with_setters:
             if name in changes:
                 setattr(self, name, vars(self).pop(name))
 
@@ -271,8 +273,8 @@ class Filter(Readouts):
             others["x_prior"], others["P_prior"] = x.copy(), P.copy()
         elif stage == "post":
             others["x_post"], others["P_post"] = x.copy(), P.copy()
-        others["x"], others["P"], others["_shown"] = x, P, shown
-        self._bind(others)
+        others["x"], others["P"], others["_last_shown"] = x, P, shown
+        self._set_at_once(others)
 
     def _commit_forecast(self, forecast: Forecast, **others: object) -> None:
         prior = forecast.prior()
@@ -298,7 +300,7 @@ class Filter(Readouts):
         self, record: UpdateRecord, x: np.ndarray, shown: Shown, **others: object
     ) -> None:
         # The tools that keep a journal have looked through their whole table already.
-        is_unchecked = record.fresh and not self._named_a_fill and self._journal is None
+        is_unchecked = record.fresh and not self._named_a_fill and self._update_journal is None
         if is_unchecked and may_hold_fill(record.z):
             readings = record.z, record.present, record.innovation
             others["_named_a_fill"] = warn_of_fill_in_step(*readings, earlier=self._update_record.z)
@@ -310,8 +312,8 @@ class Filter(Readouts):
             fill_named = bool(others.get("_named_a_fill", self._named_a_fill))
             others["_watchdog"] = watchdog.after(update, fill_named)
         self._commit_estimate("post", x, shown, _update_record=record, **others)
-        if self._journal is not None:
-            self._journal.append(record)
+        if self._update_journal is not None:
+            self._update_journal.append(record)
 
     def _informed_watchdog(self) -> Watchdog | None:
         """The watchdog, told so if x has been neither replaced nor edited."""
@@ -323,7 +325,7 @@ class Filter(Readouts):
         """Record a step at which none of `count` sensors reported."""
         x, shown = self._checked_state()
         record = self._update_record.skipped(count if count > 1 else self.dim_z)
-        self._bind(
+        self._set_at_once(
             {"x_post": self._like_x(x).copy(), "P_post": shown.P.copy(), "_update_record": record}
         )
 
@@ -338,8 +340,8 @@ def records_of(kf: Filter, step: Callable[[], object]) -> list[UpdateRecord]:
     """Call `step`, and return the record of each update that it makes."""
     records: list[UpdateRecord] = []
     try:
-        kf._journal = records
+        kf._update_journal = records
         step()
     finally:
-        kf._journal = None
+        kf._update_journal = None
     return records

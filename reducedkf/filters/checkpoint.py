@@ -103,9 +103,9 @@ def _estimates(kf: "Filter") -> Plain:
 
 def _covariances(kf: "Filter") -> Plain:
     """P at each stage. Below full rank, its root in coordinates stands for it."""
-    _, shown = kf._settled()
+    _, shown = kf._settled_state()
     # The first step after an edit takes the general route, whose rounding differs.
-    plain: Plain = {"edited": shown is not kf._shown}
+    plain: Plain = {"edited": shown is not kf._last_shown}
     if isinstance(shown.P, np.ndarray) and shown.root is not None:
         plain["root"] = shown.root
     for stage in _STAGES:
@@ -144,5 +144,5 @@ def _saved_covariances(plain: Plain, engine: Engine, size: int) -> Attributes:
             carried = CarriedCovariance(engine.basis, A, S)
             shown = Shown(carried, carried.root)
         changes[f"P{stage}"] = shown.P
-        changes.setdefault("_shown", None if plain["edited"] else shown)
+        changes.setdefault("_last_shown", None if plain["edited"] else shown)
     return changes

@@ -23,26 +23,28 @@ def checked_bytes(kf: "Filter") -> object:
     """P's bytes when it was last checked, for a filter that the kernels can serve; or else None."""
     if compiled.kernels is None or kf._engine.subspace is not None:
         return None
-    if kf._origin is not None and kf._origin.P is kf.P:  # made from a vector, which may be edited
-        kf._checked_state()
-    shown = kf._shown
+    if kf._P_origin is not None and kf._P_origin.P is kf.P:
+        kf._checked_state()  # P was made from a vector, which may have been edited
+    shown = kf._last_shown
     if shown is None:
         return _UNCHECKED
     # A root holds digits that P lacks, so it stays in use until P is edited.
     return shown.key if shown.root is None else None
 
 
-def predict(kf: "Filter", F: object, Q: object, B: object, u: object, fading: float) -> bool:
-    """Advance x and P. `fading` scales F P F'."""
+def predict(kf: "Filter", F: object, Q: object, B: object, u: object, alpha_sq: float) -> bool:
+    """Advance x and P. `alpha_sq` scales F P F'."""
     if (key := checked_bytes(kf)) is None:
         return False
     if type(u) is int and u == 0:  # filterpy's way to say "no control"
         u = None
-    changes = compiled.kernels.predict(kf.x, kf.P, key, kf.dim_x, F, Q, B, u, fading, kf._largest)
+    changes = compiled.kernels.predict(
+        kf.x, kf.P, key, kf.dim_x, F, Q, B, u, alpha_sq, kf._kernel_limit
+    )
     if changes is None:
         return False
-    changes["_shown"] = Shown(changes["P"], None)
-    kf._bind(changes)
+    changes["_last_shown"] = Shown(changes["P"], None)
+    kf._set_at_once(changes)
     return True
 
 
@@ -54,7 +56,7 @@ def skip(kf: "Filter") -> bool:
     if changes is None:
         return False
     changes["_update_record"] = kf._update_record.skipped(kf.dim_z)
-    kf._bind(changes)
+    kf._set_at_once(changes)
     return True
 
 
@@ -70,7 +72,7 @@ def update(
     if kf.inv is not _INVERSE or kf._built_with_gate or (key := checked_bytes(kf)) is None:
         return False
     result = compiled.kernels.update(
-        kf.x, kf.P, key, kf.dim_x, kf.P_post, z, H, R, predicted, kf._largest
+        kf.x, kf.P, key, kf.dim_x, kf.P_post, z, H, R, predicted, kf._kernel_limit
     )
     if result is None:
         return False

@@ -29,9 +29,9 @@ def predict(kf: "ReducedUKF", model: PointMap, points: Points) -> bool:
     if changes is None:
         return False
     forecast = DenseGaussian(changes["x_prior"].ravel(), changes["P_prior"])
-    changes["_shown"] = Shown(changes["P"], None)
-    changes["_sigmas"] = SigmaRecord(Sigmas(None, forecast), kf._sigmas.h)
-    kf._bind(changes)
+    changes["_last_shown"] = Shown(changes["P"], None)
+    changes["_sigma_record"] = SigmaRecord(Sigmas(None, forecast), kf._sigma_record.h)
+    kf._set_at_once(changes)
     return True
 
 
@@ -51,13 +51,13 @@ def update(kf: "ReducedUKF", measurement: Measurement, h: PointMap, points: Poin
     if kf.residual_z is not np.subtract:  # the kernel subtracts plainly
         predicted = measurement.z - measurement.residual(predicted)
     sigmas = SigmaRecord(Sigmas(states), Sigmas(h.outputs))
-    return compiled_step.update(kf, measurement.z, H, R, predicted, _sigmas=sigmas)
+    return compiled_step.update(kf, measurement.z, H, R, predicted, _sigma_record=sigmas)
 
 
 def _place(kf: "ReducedUKF", points: Points) -> tuple[np.ndarray, np.ndarray] | None:
     if (key := compiled_step.checked_bytes(kf)) is None:
         return None
-    return compiled.kernels.place_points(kf.x, kf.P, key, kf.dim_x, points.unit, kf._largest)
+    return compiled.kernels.place_points(kf.x, kf.P, key, kf.dim_x, points.unit, kf._kernel_limit)
 
 
 def _outputs(

@@ -20,12 +20,12 @@ from reducedkf.core.projection import Forecast
 from reducedkf.core.smoothing import members_forecast_again
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
-from reducedkf.filters.compat.sigmas import FullMembers, Settings, SubspaceMembers
+from reducedkf.filters.compat.members import FullMembers, Settings, SubspaceMembers
 from reducedkf.filters.ensemble_textbook import TextbookEnsemble
 from reducedkf.filters.inputs import none_present, read_state
 from reducedkf.filters.moving_engine import MovingEngine
 from reducedkf.filters.nonlinear import require_one_source_of_noise
-from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.runs import FilteredRun, run_filter
 from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.mcmc import Chain
@@ -131,8 +131,8 @@ class ReducedEnKF(TextbookEnsemble):
             For `fx`, such as the time. A `dt` stands in for the attribute, for this call.
         """
         with undone_on_failure(self):
-            settings = self._settings()
-            state = self._engine.estimate(*self._settled(settings))
+            settings = self._ensemble_settings()
+            state = self._engine.estimate(*self._settled_state(settings))
             model = self._model_map(len(state.mean), u, **keywords)
             if isinstance(self._members, FullMembers):
                 return self._predict_members(self._members.states(len(state.mean)), model, settings)
@@ -156,8 +156,8 @@ class ReducedEnKF(TextbookEnsemble):
         """
         z, present, R = self._checked_readings(z, self.hx, R)
         with undone_on_failure(self):
-            settings = self._settings()
-            state, members = self._engine.estimate(*self._settled(settings)), self._members
+            settings = self._ensemble_settings()
+            state, members = self._engine.estimate(*self._settled_state(settings)), self._members
             if none_present(present):
                 return self._skip_update(len(z))
             measurement = Measurement(z, present, R, self._engine, self.hx, "hx")
@@ -167,7 +167,8 @@ class ReducedEnKF(TextbookEnsemble):
             if iterations != 1:
                 self._require_global("Iterating")
             members = type(members)(members.weights)  # those handed out are now past
-            self._commit_update(*self._analysis(state, measurement, iterations), _members=members)
+            posterior, record = self._probed_update(state, measurement, iterations)
+            self._commit_update(posterior, record, _members=members)
 
     def sample_posterior(
         self,
@@ -194,7 +195,7 @@ class ReducedEnKF(TextbookEnsemble):
         self._require_global("sample_posterior")
         z, present, R = self._checked_readings(z, self.hx, R)
         measurement = Measurement(z, present, R, self._engine, self.hx, "hx")
-        return self._chain(measurement, n, rng, progress)
+        return self._mcmc_chain(measurement, n, rng, progress)
 
     def batch_filter(
         self,
@@ -207,7 +208,7 @@ class ReducedEnKF(TextbookEnsemble):
         saver: Recorder | None = None,
         progress: bool = False,
         **options: Any,
-    ) -> Run:
+    ) -> FilteredRun:
         """Predict and update for each of n steps. If one fails, the filter is left as it was.
 
         Parameters
@@ -277,7 +278,7 @@ class ReducedEnKF(TextbookEnsemble):
         return leading_forecast(state, model, axes, settings.count, projection, settings.inflation)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        model, settings = self._model_map(len(state.mean), u), self._settings()
+        model, settings = self._model_map(len(state.mean), u), self._ensemble_settings()
         if settings.leading:
             axes, count, inflation = settings.axes(state), settings.count, settings.inflation
         else:  # members along the root give what random ones do on average, and none give Q alone

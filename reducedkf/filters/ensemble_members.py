@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from reducedkf.core.taper import GaspariCohn
 from reducedkf.filters import randomness
 from reducedkf.filters.compat.display import Shown
-from reducedkf.filters.compat.sigmas import (
+from reducedkf.filters.compat.members import (
     FullMembers,
     Members,
     ProbingMembers,
@@ -48,15 +48,15 @@ class Ensemble(NonlinearFilter):
             self.x = x if isinstance(x, np.ndarray) else np.array(x, dtype=float)
             self.P = P
             if isinstance(self._engine, MovingEngine):
-                self._shown = None  # and with it, what the filter has learnt of the model
+                self._last_shown = None  # and with it, what the filter has learnt of the model
             mean, shown = self._checked_state()
             if self._engine.subspace is None:
-                self._members = FullMembers.drawn(mean, shown, self._settings())
+                self._members = FullMembers.drawn(mean, shown, self._ensemble_settings())
             elif isinstance(self._engine, MovingEngine):
-                self._members = ProbingMembers.drawn(self._settings())
+                self._members = ProbingMembers.drawn(self._ensemble_settings())
             else:
-                self._members = SubspaceMembers.drawn(self._settings())
-            self._shown = shown
+                self._members = SubspaceMembers.drawn(self._ensemble_settings())
+            self._last_shown = shown
             self.x_prior, self.P_prior = self._like_x(mean).copy(), shown.P.copy()
             self.x_post, self.P_post = self.x_prior.copy(), shown.P.copy()
 
@@ -71,8 +71,8 @@ class Ensemble(NonlinearFilter):
         Assigning an ensemble of more members than the rank sets x and P alone.
         """
         with undone_on_failure(self):
-            settings = self._settings()
-            x, shown = self._settled(settings)
+            settings = self._ensemble_settings()
+            x, shown = self._settled_state(settings)
             sigmas, self._members = self._members.handed_out(x, shown, settings)
         return sigmas
 
@@ -81,7 +81,7 @@ class Ensemble(NonlinearFilter):
         x, shown, members = self._members.replaced(sigmas, self.dim_x, self._engine)
         self._commit_estimate(None, x, shown, _members=members, N=members.count)
 
-    def _settings(self) -> Settings:
+    def _ensemble_settings(self) -> Settings:
         require_choice(self.sampling, "sampling", ("random", "leading"))
         reduced, leading = self._engine.subspace is not None, self.sampling == "leading"
         moving = isinstance(self._engine.subspace, MovingSubspace)
@@ -108,9 +108,10 @@ class Ensemble(NonlinearFilter):
         self.rng = randomness.as_source(self.rng)
         return Settings(self._engine, count, leading, float(self.inflation), self.rng)
 
-    def _settled(self, settings: Settings | None = None) -> tuple[np.ndarray, Shown]:
+    def _settled_state(self, settings: Settings | None = None) -> tuple[np.ndarray, Shown]:
         given, last = self._checked_state()
-        x, shown, self._members = self._members.reconcile(given, last, settings or self._settings())
+        settings = settings or self._ensemble_settings()
+        x, shown, self._members = self._members.reconcile(given, last, settings)
         if shown is not last or x is not given:
             self._commit_estimate(None, x, shown)
         return x, shown

@@ -18,8 +18,8 @@ from reducedkf.core.ensemble import (
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.posterior import Posterior, find_mode
 from reducedkf.filters.compat.inverse import explicit_innovation
+from reducedkf.filters.compat.members import FullMembers, Settings
 from reducedkf.filters.compat.record import UpdateRecord
-from reducedkf.filters.compat.sigmas import FullMembers, Settings
 from reducedkf.filters.ensemble_members import Ensemble
 from reducedkf.linalg.checks import whole_number
 

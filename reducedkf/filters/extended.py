@@ -21,9 +21,9 @@ from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present
+from reducedkf.filters.noise_probes import NoiseProbes
 from reducedkf.filters.nonlinear import require_one_source_of_noise
-from reducedkf.filters.probes import Probes
-from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.runs import FilteredRun, run_filter
 from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
@@ -102,7 +102,7 @@ class ReducedEKF(PredictXHook):
         self.F, self.B = self._engine.display.default((self.dim_x, self.dim_x), 1.0), 0
         self.model, self.executor = model, executor
         self.observation: Any = observation
-        self.difference_step, self._probes = difference_step, Probes()
+        self.difference_step, self._noise_probes = difference_step, NoiseProbes()
         self._checked_step()
         self._built_with_model = model is not None
         # A map refuses what cannot be called.
@@ -130,7 +130,7 @@ class ReducedEKF(PredictXHook):
             if compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
                 return  # that serves small filters with no subspace
         with undone_on_failure(self, EDITABLE if has_hook else ()):
-            self._commit_forecast(self._forecast_of(self._estimate(), u, keywords))
+            self._commit_forecast(self._forecast_of(self._working_estimate(), u, keywords))
 
     def update(
         self,
@@ -183,9 +183,11 @@ class ReducedEKF(PredictXHook):
                 # Neither function is run a second time.
                 HJacobian, Hx = (lambda *_: H), (lambda *_: predicted)
         with undone_on_failure(self):
-            state = self._estimate()
-            measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
-            self._commit_update(*self._analysis(state, measurement, iterations))
+            state = self._working_estimate()
+            measurement = self._new_measurement(
+                z, present, HJacobian, Hx, R, args, hx_args, residual
+            )
+            self._commit_update(*self._probed_update(state, measurement, iterations))
 
     def predict_update(
         self,
@@ -242,8 +244,8 @@ class ReducedEKF(PredictXHook):
         Chain
         """
         z, present, R = self._checked_readings(z, self.observation if Hx is None else Hx, R)
-        measurement = self._measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
-        return self._chain(measurement, n, rng, progress)
+        measurement = self._new_measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
+        return self._mcmc_chain(measurement, n, rng, progress)
 
     def batch_filter(
         self,
@@ -260,7 +262,7 @@ class ReducedEKF(PredictXHook):
         saver: Recorder | None = None,
         progress: bool = False,
         **options: Any,
-    ) -> Run:
+    ) -> FilteredRun:
         """Predict and update for each of n steps. If one fails, the filter is left as it was.
 
         Parameters
@@ -279,7 +281,7 @@ class ReducedEKF(PredictXHook):
             options.update(HJacobian=HJacobian, Hx=Hx)
         update, per_step = partial(self.update, **options), self._per_step(Fs, Qs, Bs) | {"R": Rs}
 
-        def run(update: Callable[[Any], None]) -> Run:
+        def run(update: Callable[[Any], None]) -> FilteredRun:
             steps = self.predict, update
             return run_filter(self, zs, *steps, per_step, us, update_first, saver, progress)
 
@@ -321,10 +323,10 @@ class ReducedEKF(PredictXHook):
     def _forecast_of(self, state: Gaussian, u: object, keywords: Mapping[str, object]) -> Forecast:
         if self._has_hook():
             return self._forecast_by_hook(state, u, keywords)
-        size = len(state.mean) - self._carried()
+        size = len(state.mean) - self._parameter_count()
         if (model := self._model_map(size, u, keywords)) is not None:
             forecast = extended_forecast(state, model, self._project_forecast)
-            self._remember(model)
+            self._note_model_noise(model)
             return forecast
         F, control = self._engine.transition(self.F, size), control_effect(self.B, u, size)
         if self._parameter_state is None:
@@ -340,7 +342,7 @@ class ReducedEKF(PredictXHook):
             raise ValueError("Fs and Bs have no effect beside model=. Pass us, or leave them out.")
         return {"F": Fs, "Q": Qs, "B": Bs}
 
-    def _measurement(
+    def _new_measurement(
         self,
         z: np.ndarray,
         present: np.ndarray | None,

@@ -19,7 +19,7 @@ from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present
 from reducedkf.filters.miniature import miniature_of
-from reducedkf.filters.runs import Run, run_filter
+from reducedkf.filters.runs import FilteredRun, run_filter
 from reducedkf.filters.smoother import SmoothedRun, run_smoother
 from reducedkf.linalg.checks import whole_number
 from reducedkf.subspace.moving import MovingSubspace
@@ -153,7 +153,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         saver: Recorder | None = None,
         *,
         progress: bool = False,
-    ) -> Run:
+    ) -> FilteredRun:
         """Predict and update for each of n steps. If one fails, the filter is left as it was.
 
         Parameters

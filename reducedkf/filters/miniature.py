@@ -23,7 +23,7 @@ from reducedkf.core.small_problem import (
     keeps_subspace,
 )
 from reducedkf.filters.engines import ReducedEngine
-from reducedkf.filters.runs import Run
+from reducedkf.filters.runs import FilteredRun
 from reducedkf.labelled.alignment import axis_names
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.projected import ProjectedCovariance
@@ -59,7 +59,7 @@ class Miniature:
             F, H = sparse.csr_matrix(F), sparse.csr_matrix(H)
         # The small filter is a shallow copy of the large one, but for what has the state's size.
         start = vars(kf) | {"x": problem.x, "P": shown.P, "F": F, "Q": problem.Q, "H": H}
-        start.update(dim_x=subspace.dim, _engine=engine, _shown=shown, _origin=None)
+        start.update(dim_x=subspace.dim, _engine=engine, _last_shown=shown, _P_origin=None)
         # The watchdog judges the large states, against the large `subspace`.
         start.update(_watchdog=kf._informed_watchdog(), _default_x=None)
         start.update(_enlarge=partial(_LargeState, self._expand))
@@ -69,7 +69,7 @@ class Miniature:
 
     def batch_filter(
         self, zs: Iterable[ReadingsLike], Rs: PerStep, update_first: bool, progress: bool
-    ) -> Run:
+    ) -> FilteredRun:
         """The large filter's `batch_filter`."""
         kf, small = self._kf, self.small
         run = small.batch_filter(zs, Rs=Rs, update_first=update_first, progress=progress)
@@ -106,7 +106,8 @@ class Miniature:
         kf, small, start = self._kf, self.small, self._start
         # All that the steps have set carries over, and then what has the state's size is replaced.
         changed = {name: now for name, now in vars(small).items() if now is not start.get(name)}
-        others = {name: changed[name] for name in changed.keys() - {"x", "P", "_shown"}} | others
+        kept = changed.keys() - {"x", "P", "_last_shown"}
+        others = {name: changed[name] for name in kept} | others
         if small._update_record.basis is small._engine.basis:
             others["_update_record"] = small._update_record.replace(basis=self._basis)
         for stage, mean in stages.items():

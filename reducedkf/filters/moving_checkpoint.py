@@ -21,7 +21,7 @@ _NAMES = ("P", "P_prior", "P_post")
 
 def covariances(kf: "Filter") -> Plain:
     """Each stage's root, its basis unless that is P's, and the filter's experience."""
-    _, shown = kf._settled()
+    _, shown = kf._settled_state()
     assert isinstance(shown, MovingShown)
     plain = _plain_experience(shown.experience) | {"P_basis": shown.basis.vectors}
     for name in _NAMES:
@@ -46,7 +46,8 @@ def saved_covariances(plain: Plain, like: Frame) -> Attributes:
         )
         for name in _NAMES
     }
-    return changes | {"_shown": MovingShown(changes["P"], _saved_experience(plain, size, rank))}
+    experience = _saved_experience(plain, size, rank)
+    return changes | {"_last_shown": MovingShown(changes["P"], experience)}
 
 
 def _plain_experience(experience: Experience) -> Plain:

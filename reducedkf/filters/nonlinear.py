@@ -18,7 +18,7 @@ from reducedkf.core.propagate import Propagated
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.inputs import none_present
-from reducedkf.filters.probes import Probes
+from reducedkf.filters.noise_probes import NoiseProbes
 from reducedkf.filters.randomness import generator
 from reducedkf.linalg.checks import whole_number
 from reducedkf.mcmc import Chain, sample_chain
@@ -29,7 +29,7 @@ class NonlinearFilter(Filter):
     """The base of the filters that take functions in place of matrices."""
 
     _workers = Workers()
-    _probes = Probes()
+    _noise_probes = NoiseProbes()
 
     @property
     def executor(self) -> Executor | None:
@@ -40,7 +40,7 @@ class NonlinearFilter(Filter):
     def executor(self, executor: Executor | None) -> None:
         self._workers = Workers(executor)
 
-    def _estimate(self) -> Gaussian:
+    def _working_estimate(self) -> Gaussian:
         """The estimate that the user's functions are run on."""
         return self._as_gaussian()
 
@@ -48,11 +48,11 @@ class NonlinearFilter(Filter):
         """The projection. It checks Q only now, since the user's model may edit it as it runs."""
         return self._engine.projection(self.Q if Q is None else Q, len(moved.mean))(moved)
 
-    def _analysis(
+    def _probed_update(
         self, state: Gaussian, measurement: Measurement, iterations: int
     ) -> tuple[Gaussian, UpdateRecord]:
         """`_gaussian_update`, which notes what it finds of h. Call it where a failure is undone."""
-        known, differences = self._probes.observation, measurement.differences
+        known, differences = self._noise_probes.observation, measurement.differences
         # An Hx comes with each update, and may be another function each time.
         is_own = measurement.name != "Hx" and not measurement.args
         differences.memory = known if is_own else Memory(warned=known.warned)
@@ -61,7 +61,7 @@ class NonlinearFilter(Filter):
         if not is_own or found.passes < 0:  # noise is looked for afresh at each update
             found = Memory(warned=found.warned)
         if found is not known:
-            self._probes = replace(self._probes, observation=found)
+            self._noise_probes = replace(self._noise_probes, observation=found)
         return result
 
     def _gaussian_update(
@@ -92,15 +92,15 @@ class NonlinearFilter(Filter):
         )
         return measurement.of_sensors(present), gated
 
-    def _chain(self, measurement: Measurement, n: int, rng: Seed, progress: bool) -> Chain:
+    def _mcmc_chain(self, measurement: Measurement, n: int, rng: Seed, progress: bool) -> Chain:
         """Draws from the exact posterior that the present x and P have with these readings."""
         if none_present(measurement.present):
             raise ValueError("z must hold at least one reading, got none. Use sample() instead.")
-        prior = self._engine.confined(self._estimate())
+        prior = self._engine.confined(self._working_estimate())
         posterior = Posterior(prior, self._inside_gate(prior, measurement)[0])
-        return self._draw(posterior, n, rng, progress)
+        return self._draw_chain(posterior, n, rng, progress)
 
-    def _draw(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
+    def _draw_chain(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
         columns = self._engine.columns(posterior.prior)
         return sample_chain(posterior, columns, n, generator(rng), progress)
 

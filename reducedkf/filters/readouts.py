@@ -31,7 +31,7 @@ class Readouts(Versioned):
     center: Any
     _engine: Any
     _update_record: Any
-    _shown: Any
+    _last_shown: Any
 
     z = recorded("z", "The latest readings: NaN for a missing sensor, all None for a missing step.")
     y = recorded("y", "The latest residual, z less its prediction; 0 for a missing sensor.")
@@ -86,12 +86,12 @@ class Readouts(Versioned):
     @property
     def rescue_factor(self) -> float:
         """What a `MovingSubspace`'s rescue multiplied Q by in the latest `predict`; mostly 1."""
-        return self._experience().rescue.factor
+        return self._moving_experience().rescue.factor
 
     @property
     def regression_reach(self) -> float | None:
         """The reach with which the latest `predict` inferred the model's action, if it did."""
-        return self._experience().reach
+        return self._moving_experience().reach
 
     def std(self) -> np.ndarray:
         """The standard deviation of each entry of x. Nothing d x d is built.
@@ -167,8 +167,9 @@ class Readouts(Versioned):
         """x and all of P, even any part that lies outside the engine's basis."""
         return self._as_gaussian()
 
-    def _experience(self) -> Experience:
-        return self._shown.experience if isinstance(self._shown, MovingShown) else Experience()
+    def _moving_experience(self) -> Experience:
+        shown = self._last_shown
+        return shown.experience if isinstance(shown, MovingShown) else Experience()
 
     # What `Filter` supplies.
 

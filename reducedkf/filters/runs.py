@@ -21,7 +21,7 @@ from reducedkf.progress import progress_bar
 from reducedkf.typing import Recorder
 
 # Below full rank, the matrices come as a `MatrixSequence` in place of an array.
-Run = tuple[np.ndarray, Any, np.ndarray, Any]
+FilteredRun = tuple[np.ndarray, Any, np.ndarray, Any]
 
 
 def run_filter(
@@ -34,7 +34,7 @@ def run_filter(
     update_first: bool,
     saver: Recorder | None,
     progress: bool,
-) -> Run:
+) -> FilteredRun:
     """Predict and update for each of `zs`. `per_step` gives sequences for attributes such as F."""
     same_sensors = per_step.get("H") is None and per_step.get("R") is None
     readings = _readings(kf, zs, same_sensors)
@@ -68,7 +68,7 @@ def run_filter(
         if warn_of_fill_in_table(readings):
             kf._named_a_fill = True
         if run is not None:
-            kf._largest, kf._shown = compiled_runs.LARGEST, shown
+            kf._kernel_limit, kf._last_shown = compiled_runs.LARGEST, shown
         while k < count:
             # The last step, and the last with readings, leave their records by the ordinary way.
             stop = last_read if k <= last_read else count - 1
@@ -80,7 +80,7 @@ def run_filter(
                 saver.save()
             bar.update(reached - k)
             k = reached
-        vars(kf).pop("_largest", None)
+        vars(kf).pop("_kernel_limit", None)
         kf._last_run = None
         if count:
             dynamics = {name: kept(matrices[name]) for name in DYNAMICS if name in matrices}

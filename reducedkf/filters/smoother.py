@@ -106,7 +106,7 @@ def run_smoother(
                 prior = forecast.prior()
                 if k + 1 == last_read and _alike(prior, later):
                     last_read = k
-                later, gain = kf._smooth(forecast, later, rule)
+                later, gain = kf._smooth_step(forecast, later, rule)
                 display.store(gains, k, steps.show_gain(gain, forecast))
                 display.store(predicted, k, steps.show(prior)[1].P)
             if later is None or k >= last_read:  # no reading comes after this step

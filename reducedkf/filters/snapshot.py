@@ -60,7 +60,7 @@ class Snapshot:
         for undo in self.undoers:
             undo()
         added = vars(kf).keys() - self.attributes.keys()
-        kf._bind(self.attributes)
+        kf._set_at_once(self.attributes)
         for name in added:
             del vars(kf)[name]
         if self.random is not None:

@@ -130,8 +130,8 @@ class ReducedUKF(SigmaSums):
             f = keywords_of_target(fx, "step", 1)
             h = None if hx is None or fx is None else keywords_of_target(hx, "observe", 0)
             self._start_parameters(parameters, f, h)
-        self.points_fn = DefaultPoints(self._directions()[0]) if points is None else points
-        self._sigmas = SigmaRecord(Sigmas(), Sigmas())
+        self.points_fn = DefaultPoints(self._point_directions()[0]) if points is None else points
+        self._sigma_record = SigmaRecord(Sigmas(), Sigmas())
         if subspace is not None or parameters is not None:
             self._require_support(None)
 
@@ -158,8 +158,9 @@ class ReducedUKF(SigmaSums):
         points = self._compiled_points(transform, "compute_process_sigmas")
         if points is not None and compiled_unscented.predict(self, model, points):
             return
-        with undone_on_failure(self, EDITABLE if self._overrides("compute_process_sigmas") else ()):
-            self._commit_forecast(self._forecast_of(self._estimate(), model, transform))
+        has_hook = self._has_override("compute_process_sigmas")
+        with undone_on_failure(self, EDITABLE if has_hook else ()):
+            self._commit_forecast(self._forecast_of(self._working_estimate(), model, transform))
             self._record_forecast()
 
     def update(
@@ -189,18 +190,18 @@ class ReducedUKF(SigmaSums):
         z, present, R = self._checked_readings(z, hx, R)
         if none_present(present):
             return self._skip_update(len(z))
-        measurement = self._measurement(z, present, R, hx, hx_args)
+        measurement = self._new_measurement(z, present, R, hx, hx_args)
         h, transform = PointMap(measurement.outputs, self._of_readings()), own_transform(UT)
         points = self._compiled_points(transform, "cross_variance")
         if points is not None and compiled_unscented.update(self, measurement, h, points):
             return None
         with undone_on_failure(self):
-            prior = self._engine.confined(self._estimate())
+            prior = self._engine.confined(self._working_estimate())
             analyse = self._analysis_of(prior, measurement, h, transform)
             posterior, record = self._gated_update(z, present, analyse)
             images = Sigmas(None, prior, hx) if h.outputs is None else Sigmas(h.outputs)
             sigmas = SigmaRecord(Sigmas(None, prior), images)
-            self._commit_update(self._by_state_add(prior, posterior), record, _sigmas=sigmas)
+            self._commit_update(self._by_state_add(prior, posterior), record, _sigma_record=sigmas)
 
     def batch_filter(
         self,
@@ -286,7 +287,7 @@ class ReducedUKF(SigmaSums):
         return unscented_forecast(state, model, rule, self._project_forecast)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        if self._overrides("compute_process_sigmas"):  # it reads x and P
+        if self._has_override("compute_process_sigmas"):  # it reads x and P
             self._commit_estimate(None, state.mean.copy(), self._engine.display.show(state).copy())
         model = self._model_at_points(self.dt, None, {} if u is None else {"u": u})
         return self._forecast_of(state, model, self._smoother_transform)
@@ -306,7 +307,7 @@ class ReducedUKF(SigmaSums):
             analysis = partial(unscented_analysis, seen, update=update)
         return lambda present: analysis(readings._replace(present=present))
 
-    def _measurement(
+    def _new_measurement(
         self,
         z: np.ndarray,
         present: np.ndarray | None,

@@ -24,7 +24,7 @@ from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.parameter_state import JointRecord, ParameterState, joint_behind, shown_for
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.runs import Run
+from reducedkf.filters.runs import FilteredRun
 from reducedkf.filters.smoother import SmoothedRun, StoredSteps
 from reducedkf.linalg.checks import real_array
 from reducedkf.linalg.factor import row_squares
@@ -95,13 +95,13 @@ class WithParameters(NonlinearFilter):
 
     # The estimate that a step works on.
 
-    def _carried(self) -> int:
+    def _parameter_count(self) -> int:
         """p, the number of entries that come before x in an estimate."""
         return 0 if self._parameter_state is None else len(self._parameter_state.theta)
 
-    def _estimate(self) -> Gaussian:
+    def _working_estimate(self) -> Gaussian:
         """That of x, or with parameters of (theta, x). Call it where a failure is undone."""
-        x, shown = self._settled()
+        x, shown = self._settled_state()
         if self._parameter_state is None:
             return self._oriented(self._engine.estimate(x, shown))
         return self._gaussian_of(self._parameter_state.joint(x, self._engine))
@@ -109,7 +109,7 @@ class WithParameters(NonlinearFilter):
     def _gaussian_of(self, joint: Joint) -> Gaussian:
         return joint._replace(given=self._oriented(joint.given)).gaussian()
 
-    def _settled(self) -> tuple[np.ndarray, Shown]:
+    def _settled_state(self) -> tuple[np.ndarray, Shown]:
         x, shown = self._checked_state()
         if self._parameter_state is not None:
             state = self._parameter_state.following(self._engine.estimate(x, shown), shown.P)
@@ -119,14 +119,14 @@ class WithParameters(NonlinearFilter):
     def _to_sample(self) -> Gaussian:
         if self._parameter_state is None:
             return super()._to_sample()
-        joint = self._estimate()
+        joint = self._working_estimate()
         assert isinstance(joint.basis, JointFrame)
         return Gaussian(joint.mean[len(joint.basis.L) :], joint.basis.states, joint.root)
 
     # The user's functions.
 
     def _map_of(self, model: object, name: str, size: int, **options: Any) -> StateMap:
-        """The model, for states of `size` entries, as a function of what `_estimate` gives."""
+        """The model, for states of `size` entries, as a function of a `_working_estimate`."""
         grid, workers, state = self._engine.grid, self._workers, self._parameter_state
         if state is None:
             return StateMap(model, "step", name, size, grid=grid, workers=workers, **options)
@@ -137,7 +137,7 @@ class WithParameters(NonlinearFilter):
         return joint
 
     def _measurement_of(self, *arguments: Any, **options: Any) -> Measurement:
-        """A `Measurement` for the estimate that `_estimate` gives."""
+        """A `Measurement` for the estimate that `_working_estimate` gives."""
         if (unknowns := self._unknowns) is None:
             return Measurement(*arguments, **options)
         measurement = JointMeasurement(*arguments, **options, unknowns=unknowns, dim_x=self.dim_x)
@@ -169,10 +169,10 @@ class WithParameters(NonlinearFilter):
             record = JointRecord(record.basis.states, *readings)
         super()._commit_update(posterior, record, **others)
 
-    def _draw(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
+    def _draw_chain(self, posterior: Posterior, n: int, rng: Seed, progress: bool) -> Chain:
         unknowns, prior, basis = self._unknowns, posterior.prior, posterior.prior.basis
         if unknowns is None or not isinstance(basis, JointFrame):
-            return super()._draw(posterior, n, rng, progress)
+            return super()._draw_chain(posterior, n, rng, progress)
         p, chain = unknowns.size, sample_chain(posterior, None, n, generator(rng), progress)
         theta = prior.mean[:p] + chain.coordinates[:, :p].dot(basis.L.T)
         draws = unknowns.natural(theta, unknowns.given)
@@ -181,8 +181,8 @@ class WithParameters(NonlinearFilter):
     # Whole runs.
 
     def _filter_run(
-        self, run: Callable[[Callable[[Any], None]], Run], update: Callable[[Any], None]
-    ) -> Run:
+        self, run: Callable[[Callable[[Any], None]], FilteredRun], update: Callable[[Any], None]
+    ) -> FilteredRun:
         """``run(update)``, which keeps the parameters' history."""
         if (unknowns := self._unknowns) is None:
             return run(update)
@@ -190,14 +190,14 @@ class WithParameters(NonlinearFilter):
 
         def update_and_note(z: object) -> None:
             update(z)
-            self._settled()
+            self._settled_state()
             assert self._parameter_state is not None
             steps.append(self._parameter_state)
 
         result = run(update_and_note)
         history = _history(unknowns, [(step.theta, step.L) for step in steps])
         histories = {"parameter_history": history, "smoothed_parameter_history": {}}
-        self._bind({**histories, "_parameter_run": ParameterRun(steps)})
+        self._set_at_once({**histories, "_parameter_run": ParameterRun(steps)})
         return result
 
     def _smoother_run(

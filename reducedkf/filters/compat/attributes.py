@@ -21,7 +21,7 @@ class CovarianceAttribute:
     def __set__(self, owner: Any, value: Any) -> None:
         P = owner.__dict__["P"] = owner._engine.display.accept(value, owner.dim_x)
         converted = P is not value and isinstance(P, np.ndarray) and not is_number(value)
-        owner._origin = Origin(P, value) if converted else None
+        owner._P_origin = Origin(P, value) if converted else None
 
 
 class Origin(Versioned):
@@ -81,7 +81,12 @@ class Renamed:
     The first lookup of one renames them all, however the filter's `__dict__` was filled.
     """
 
-    _NEW_NAMES = (("_space", "_engine"), ("_readings", "_update_record"), ("_belief", "_shown"))
+    _NEW_NAMES = (
+        ("_space", "_engine"),
+        ("_readings", "_update_record"),
+        ("_belief", "_last_shown"),
+        ("_origin", "_P_origin"),
+    )
 
     def __set_name__(self, cls: type, name: str) -> None:
         self._name = name
@@ -93,5 +98,5 @@ class Renamed:
         if "_space" not in attributes:
             raise AttributeError(f"{cls.__name__} is not set up. Call its base class's __init__.")
         for old, new in self._NEW_NAMES:
-            attributes[new] = attributes.pop(old)
+            attributes[new] = attributes.pop(old, None)
         return attributes[self._name]

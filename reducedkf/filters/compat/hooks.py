@@ -42,12 +42,12 @@ class PredictXHook(WithParameters):
         """
         x, _ = read_state(self.x, self.dim_x)
         if (model := self._model_map(len(x), u, keywords)) is not None:
-            theta = self._estimate().mean[: self._carried()] if self._carried() else np.zeros(0)
-            x = model.at(np.concatenate([theta, x]))[len(theta) :]
+            p = self._parameter_count()
+            theta = self._working_estimate().mean[:p] if p else np.zeros(0)
+            x = model.at(np.concatenate([theta, x]))[p:]
         else:
-            x = affine(
-                self._engine.transition(self.F, len(x)), x, control_effect(self.B, u, len(x))
-            )
+            F = self._engine.transition(self.F, len(x))
+            x = affine(F, x, control_effect(self.B, u, len(x)))
         self.x = self._like_x(x)
 
     def _has_hook(self) -> bool:
@@ -70,7 +70,7 @@ class PredictXHook(WithParameters):
                 )
             return None
         u = None if isinstance(u, _NoControl) else u
-        differences = Differences(self._checked_step(), self._probes.model)
+        differences = Differences(self._checked_step(), self._noise_probes.model)
         return self._map_of(
             self.model, "model", size, u=u, keywords=keywords, differences=differences
         )
@@ -79,9 +79,9 @@ class PredictXHook(WithParameters):
         step = self.difference_step
         return None if step is None else positive_number(step, "difference_step")
 
-    def _remember(self, model: StateMap) -> None:
+    def _note_model_noise(self, model: StateMap) -> None:
         """Keep what the model's probes found. Call it where a failure is undone."""
-        self._probes = replace(self._probes, model=model.differences.memory)
+        self._noise_probes = replace(self._noise_probes, model=model.differences.memory)
 
     def _forecast_by_hook(
         self, state: Gaussian, u: object, keywords: Mapping[str, object]
@@ -106,7 +106,7 @@ class PredictXHook(WithParameters):
             moved = by_matrix(engine.transition(self.F, size), state)
         else:
             moved = by_tangent(model, state)
-            self._remember(model)
+            self._note_model_noise(model)
         return self._project_forecast(moved._replace(mean=mean.copy()))
 
 

@@ -40,8 +40,8 @@ class SigmaHooks(WithParameters):
     residual_z: Binary
     state_add: Binary
     _first_dt: Any
-    _sigmas: SigmaRecord
-    _prepared: Points | None = None
+    _sigma_record: SigmaRecord
+    _prepared_points: Points | None = None
 
     _dim_x, _dim_z, _dt = _also_named("dim_x"), _also_named("dim_z"), _also_named("dt")
 
@@ -52,29 +52,29 @@ class SigmaHooks(WithParameters):
 
     @points_fn.setter
     def points_fn(self, points: SigmaPoints) -> None:
-        require_points(points, *self._directions())
+        require_points(points, *self._point_directions())
         self._points_object, self.Wm, self.Wc = points, points.Wm, points.Wc
         self._num_sigmas = np.size(points.Wm)
 
     @property
     def sigmas_f(self) -> np.ndarray:
         """A record of the (k, d) points: those of the forecast, or those that `update` drew."""
-        self.sigmas_f = rows = self._rows_of(self._sigmas.f, self.dim_x)
+        self.sigmas_f = rows = self._rows_of(self._sigma_record.f, self.dim_x)
         return rows
 
     @sigmas_f.setter
     def sigmas_f(self, rows: np.ndarray) -> None:
-        self._sigmas = SigmaRecord(Sigmas(rows), self._sigmas.h)
+        self._sigma_record = SigmaRecord(Sigmas(rows), self._sigma_record.h)
 
     @property
     def sigmas_h(self) -> np.ndarray:
         """A record of h at the points of the latest update, of shape (k, m)."""
-        self.sigmas_h = rows = self._rows_of(self._sigmas.h, self.dim_z)
+        self.sigmas_h = rows = self._rows_of(self._sigma_record.h, self.dim_z)
         return rows
 
     @sigmas_h.setter
     def sigmas_h(self, rows: np.ndarray) -> None:
-        self._sigmas = SigmaRecord(self._sigmas.f, Sigmas(rows))
+        self._sigma_record = SigmaRecord(self._sigma_record.f, Sigmas(rows))
 
     def compute_process_sigmas(
         self, dt: float, fx: ModelLike | None = None, **fx_args: object
@@ -87,9 +87,9 @@ class SigmaHooks(WithParameters):
             As for `predict`.
         """
         with undone_on_failure(self):
-            state = self._estimate()
-            outputs = self._model_map(dt, fx, fx_args)(self._place(state))
-            self.sigmas_f = outputs[:, self._carried() :].copy()
+            state = self._working_estimate()
+            outputs = self._model_map(dt, fx, fx_args)(self._place_points(state))
+            self.sigmas_f = outputs[:, self._parameter_count() :].copy()
 
     def cross_variance(
         self, x: ArrayLike, z: ArrayLike, sigmas_f: ArrayLike, sigmas_h: ArrayLike
@@ -114,19 +114,19 @@ class SigmaHooks(WithParameters):
 
     # The points.
 
-    def _directions(self) -> tuple[int, str]:
+    def _point_directions(self) -> tuple[int, str]:
         """n, the number of directions that the points follow, and what it counts."""
-        subspace, p = self._engine.subspace, self._carried()
+        subspace, p = self._engine.subspace, self._parameter_count()
         n, meaning = (self.dim_x, "dim_x") if subspace is None else (subspace.rank, "the rank")
         return n + p, f"{meaning} plus {p} for the parameters" if p else meaning
 
-    def _points(self) -> Points:
+    def _checked_points(self) -> Points:
         given = self._points_object, self.Wm, self.Wc, self.dim_x
-        if self._prepared is None or not self._prepared.serves(*given):
-            n, meaning = self._directions()
+        if self._prepared_points is None or not self._prepared_points.serves(*given):
+            n, meaning = self._point_directions()
             require_points(self._points_object, n, meaning)
-            self._prepared = Points(*given, n)
-        return self._prepared
+            self._prepared_points = Points(*given, n)
+        return self._prepared_points
 
     def _oriented(self, state: Gaussian) -> Gaussian:
         if state.basis.complete:
@@ -135,9 +135,9 @@ class SigmaHooks(WithParameters):
         axes = principal_axes(state, self._engine.cache.sign_reference)
         return Gaussian(state.mean, state.basis, axes)
 
-    def _place(self, state: Gaussian) -> np.ndarray:
+    def _place_points(self, state: Gaussian) -> np.ndarray:
         """The (k, p + d) points of an estimate that `_oriented` has seen."""
-        points = self._points()
+        points = self._checked_points()
         if points.rule is not None and (points.unit is not None or not self._engine.basis.complete):
             return points.rule.place(state)
         root = state.basis.expand(state.root)
@@ -145,17 +145,18 @@ class SigmaHooks(WithParameters):
 
     def _record_forecast(self) -> None:
         """Let `sigmas_f` show the points of the forecast that was just committed."""
-        state = self._estimate()
+        state = self._working_estimate()
         if isinstance(state, DenseGaussian):
             state = DenseGaussian(state.mean, state.covariance.copy(), state.kept_root)
-        self._sigmas = SigmaRecord(Sigmas(None, state.with_mean(state.mean.copy())), self._sigmas.h)
+        forecast = Sigmas(None, state.with_mean(state.mean.copy()))
+        self._sigma_record = SigmaRecord(forecast, self._sigma_record.h)
 
     def _rows_of(self, sigmas: Sigmas, width: int) -> np.ndarray:
         if sigmas.rows is not None:
             return sigmas.rows
         if sigmas.state is None:
             return np.zeros((self._num_sigmas, width))
-        rows = self._place(sigmas.state)[:, self._carried() :]
+        rows = self._place_points(sigmas.state)[:, self._parameter_count() :]
         if sigmas.matrix is None:
             return rows
         return as_operator(sigmas.matrix, None, rows.shape[1], "hx").evaluate(rows.T).T
@@ -168,7 +169,7 @@ class SigmaHooks(WithParameters):
     def _of_readings(self) -> Arithmetic:
         return Arithmetic("z", self.residual_z, self.z_mean)
 
-    def _overrides(self, name: str) -> bool:
+    def _has_override(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not getattr(SigmaHooks, name)
 
     def _model_map(self, dt: object, fx: object, keywords: Mapping[str, object]) -> StateMap:
@@ -188,7 +189,7 @@ class SigmaHooks(WithParameters):
         return self._map_of(fx, "fx", size, keywords=keywords)
 
     def _model_at_points(self, dt: object, fx: object, keywords: Mapping[str, object]) -> PointMap:
-        if not self._overrides("compute_process_sigmas"):
+        if not self._has_override("compute_process_sigmas"):
             return PointMap(self._model_map(dt, fx, keywords), self._of_states())
 
         def by_override(points: np.ndarray) -> np.ndarray:

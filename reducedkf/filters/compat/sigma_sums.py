@@ -33,32 +33,32 @@ class SigmaSums(SigmaHooks):
     def _rule_for(self, function: PointMap, transform: Transform | None) -> SigmaRule | None:
         """The rule whose root serves for this function, or None if the sums are needed."""
         self._require_support(transform)
-        points = self._points()
+        points = self._checked_points()
         if not self._engine.basis.complete:
             return points.rule
         is_plain = self.residual_x is np.subtract and function.arithmetic.average is None
-        is_replaced = transform is not None or self._overrides("cross_variance")
+        is_replaced = transform is not None or self._has_override("cross_variance")
         if is_replaced or not is_plain or points.unit is None:
             return None
         return points.rule if points.rule is not None and points.rule.is_exact else None
 
     def _compiled_points(self, transform: Transform | None, hook: str) -> Points | None:
         """The points, unless an option or an override of `hook` keeps the kernels out."""
-        if transform is not None or self._parameter_state is not None or self._overrides(hook):
+        if transform is not None or self._parameter_state is not None or self._has_override(hook):
             return None
-        points = self._points()
+        points = self._checked_points()
         return None if points.unit is None else points
 
     def _require_support(self, transform: Transform | None) -> None:
         """Refuse the options that work on whole states, where the filter has none to give them."""
-        points = self._points()
+        points = self._checked_points()
         replaced = {
             "UT": transform is not None,
-            "cross_variance": self._overrides("cross_variance"),
+            "cross_variance": self._has_override("cross_variance"),
             "The points' subtract": not points.subtracts_plainly,
         }
         if self._parameter_state is not None:
-            own_points = {"compute_process_sigmas": self._overrides("compute_process_sigmas")}
+            own_points = {"compute_process_sigmas": self._has_override("compute_process_sigmas")}
             _refuse(replaced | own_points, "parameters=")
         if self._engine.basis.complete:
             return
@@ -79,8 +79,8 @@ class SigmaSums(SigmaHooks):
         def noise(size: int) -> np.ndarray:
             return as_covariance(self.Q, size, "Q").toarray()
 
-        p = self._carried()
-        moments = self._moments(state, model, noise, transform, is_model=True)
+        p = self._parameter_count()
+        moments = self._moments_at_points(state, model, noise, transform, is_model=True)
         mean = np.concatenate([state.mean[:p], moments.mean])
         slopes = np.pad(moments.slopes, [(p, 0), (0, 0)])
         project = partial(
@@ -95,7 +95,7 @@ class SigmaSums(SigmaHooks):
             require_count(len(measurement.z), size, "what hx gives")
             return self._engine.noise(measurement.R, size).toarray()
 
-        moments = self._moments(prior, h, noise, transform, is_model=False)
+        moments = self._moments_at_points(prior, h, noise, transform, is_model=False)
         seen = Propagated(prior, moments.mean, moments.slopes, np.eye(len(prior.mean)))
         seen, readings = measurement.relative_to(seen)
 
@@ -105,7 +105,7 @@ class SigmaSums(SigmaHooks):
 
         return analyse
 
-    def _moments(
+    def _moments_at_points(
         self,
         state: Gaussian,
         function: PointMap,
@@ -114,18 +114,18 @@ class SigmaSums(SigmaHooks):
         is_model: bool,
     ) -> Moments:
         """The sums for a model or an observation. The noise is read once the function has run."""
-        p, points = self._carried(), self._place(state)
+        p, points = self._parameter_count(), self._place_points(state)
         outputs = function(points.copy())[:, p if is_model else 0 :]
         own_slopes = None
-        if not is_model and self._overrides("cross_variance"):
+        if not is_model and self._has_override("cross_variance"):
             own_slopes = partial(self._slopes_by_override, state, points, outputs)
-        unit, weights = self._unit_points(state, points), self._points()
+        unit, weights = self._unit_points(state, points), self._checked_points()
         functions = function.arithmetic, transform, own_slopes
         return moments_of(outputs, unit, noise(outputs.shape[1]), weights, *functions)
 
     def _unit_points(self, state: Gaussian, points: np.ndarray) -> np.ndarray:
         """The rows u with points = x + A u, where the user's `residual_x` takes the difference."""
-        p, unit, of_states = self._carried(), self._points().unit, self._of_states()
+        p, unit, of_states = self._parameter_count(), self._checked_points().unit, self._of_states()
         if unit is not None and not of_states.wraps(points[:, p:], state.mean[p:]):
             return unit  # these have all their digits, however narrow P is
         offsets = points - state.mean
@@ -142,25 +142,25 @@ class SigmaSums(SigmaHooks):
     def _with_own_mean(self, seen: Propagated, h: PointMap) -> Propagated:
         if h.arithmetic.average is None or h.outputs is None:
             return seen
-        return seen._replace(mean=h.arithmetic.mean(h.outputs, self._points().Wm))
+        return seen._replace(mean=h.arithmetic.mean(h.outputs, self._checked_points().Wm))
 
     def _by_state_add(self, before: Gaussian, after: Gaussian) -> Gaussian:
         """`after`, with the change of x since `before` added in the user's way."""
         if self.state_add is np.add:
             return after
-        p, mean = self._carried(), after.mean.copy()
+        p, mean = self._parameter_count(), after.mean.copy()
         mean[p:] = self._of_states().moved(before.mean[p:], mean[p:] - before.mean[p:])
         return after.with_mean(mean)
 
-    def _smooth(
+    def _smooth_step(
         self, forecast: Forecast, later: Gaussian, rule: GainRule
     ) -> tuple[Gaussian, np.ndarray]:
         if self.residual_x is not np.subtract:
-            p, mean = self._carried(), later.mean.copy()
+            p, mean = self._parameter_count(), later.mean.copy()
             way = self._of_states().deviations(mean[None, p:], forecast.mean[p:])[0]
             mean[p:] = forecast.mean[p:] + way
             later = later.with_mean(mean)
-        smoothed, gain = super()._smooth(forecast, later, rule)
+        smoothed, gain = super()._smooth_step(forecast, later, rule)
         return self._by_state_add(forecast.moved.source, smoothed), gain
 
 

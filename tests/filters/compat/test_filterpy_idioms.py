@@ -19,7 +19,7 @@ from filterpy.kalman import (
 )
 from oracles import Problem, assert_close, full_rank
 
-from reducedkf import ReducedEKF, ReducedEnKF, ReducedKalmanFilter, Subspace
+from reducedkf import ReducedEKF, ReducedEnKF, ReducedKalmanFilter, ReducedUKF, Subspace
 
 PROBLEM = Problem.random(0, 4, 2, 2, steps=6)
 SPACES = {"full": None, "r = d": full_rank(4), "r < d": PROBLEM.subspace}
@@ -249,6 +249,26 @@ def test_a_program_may_use_our_names_for_its_own():
     ours.predict()
     theirs.predict()
     assert_close(ours.P, theirs.P)
+
+
+@pytest.mark.parametrize("subspace", [None, PROBLEM.subspace], ids=["full", "r < d"])
+@pytest.mark.parametrize("kind", ["kf", "ekf", "enkf", "ukf"])
+def test_a_subclass_may_have_private_names_of_its_own(kind, subspace):
+    words = "origin shown properties largest journal prepared estimate measurement smooth draw "
+    words += "chain points settings moments sigmas probes directions place settled overrides"
+    own = {f"_{word}": [word] for word in words.split()}
+
+    def smoothed(attributes):
+        if kind == "ukf":
+            kf = PROBLEM.load(ReducedUKF(4, 2, 1.0, PROBLEM.H, np.add, subspace=subspace))
+        else:
+            kf = getattr(PROBLEM, kind)(*[9] * (kind == "enkf"), subspace=subspace)
+        vars(kf).update(copy.deepcopy(attributes))
+        means = kf.rts_smoother(*kf.batch_filter(PROBLEM.zs)[:2])[0]
+        assert {name: getattr(kf, name) for name in attributes} == attributes
+        return means
+
+    assert np.array_equal(smoothed(own), smoothed({}))
 
 
 @exact_spaces

@@ -24,7 +24,7 @@ from reducedkf.linalg.fingerprint import fingerprint
 from reducedkf.linalg.low_rank import LowRankPlusDiagonal
 
 # x, P, and the members that go with them.
-Ensemble = tuple[np.ndarray, Shown, "Members"]
+WithMembers = tuple[np.ndarray, Shown, "Members"]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class FullMembers(Part):
         return cls(sigmas, x.copy(), np.mean(sigmas, axis=0, dtype=float), shown.key, len(sigmas))
 
     @classmethod
-    def summarised(cls, sigmas: Any, engine: Engine, root: np.ndarray | None = None) -> Ensemble:
+    def summarised(cls, sigmas: Any, engine: Engine, root: np.ndarray | None = None) -> WithMembers:
         """The estimate that an ensemble stands for, with P from `root` if there is one."""
         states = real_array(sigmas, "sigmas")
         x, root = average(states), anomalies(states) if root is None else root
@@ -81,7 +81,7 @@ class FullMembers(Part):
         """The checked (N, d) members."""
         return _checked(self.sigmas, size, least=2)
 
-    def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> Ensemble:
+    def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> WithMembers:
         same_spread = shown.key == self.P_key and settings.count == self.count
         if same_spread and x.tobytes() == self.x.tobytes():
             return x, shown, self
@@ -104,7 +104,7 @@ class FullMembers(Part):
     def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
         return self.sigmas, self
 
-    def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
+    def replaced(self, sigmas: Any, size: int, engine: Engine) -> WithMembers:
         states = _checked(sigmas, size, least=2)
         return self.summarised(sigmas if isinstance(sigmas, np.ndarray) else states, engine)
 
@@ -142,7 +142,7 @@ class SubspaceMembers(Part):
         """N."""
         return len(self.weights)
 
-    def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> Ensemble:
+    def reconcile(self, x: np.ndarray, shown: Shown, settings: Settings) -> WithMembers:
         members: Any = self
         if self.watched and fingerprint(self.watched[0]) != self.watched[1]:
             sigmas, _, (x_key, root_key, _) = self.watched
@@ -173,7 +173,7 @@ class SubspaceMembers(Part):
         sigmas[: offsets.shape[1]] += state.basis.expand(offsets).T
         return sigmas
 
-    def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
+    def replaced(self, sigmas: Any, size: int, engine: Engine) -> WithMembers:
         states, basis = _checked(sigmas, size, least=1), engine.basis
         x = states.mean(axis=0)
         root = lower_root(basis.coordinates(anomalies(states)))
@@ -205,7 +205,7 @@ class ProbingMembers(SubspaceMembers):
     def handed_out(self, x: np.ndarray, shown: Shown, settings: Settings) -> "tuple[Any, Members]":
         return read_only(probing_members(settings.engine.estimate(x, shown), self.weights)), self
 
-    def replaced(self, sigmas: Any, size: int, engine: Engine) -> Ensemble:
+    def replaced(self, sigmas: Any, size: int, engine: Engine) -> WithMembers:
         # Fewer members would cost P some of its directions.
         states = _checked(sigmas, size, least=self.weights.shape[1] + 1)
         P = LowRankPlusDiagonal(anomalies(states))

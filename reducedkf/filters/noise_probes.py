@@ -7,7 +7,7 @@ from reducedkf.filters.snapshot import Attributes, Part, Plain
 
 
 @dataclass(frozen=True)
-class Probes(Part):
+class NoiseProbes(Part):
     """The findings about the model, and about the filter's own observation if it was smooth."""
 
     model: Memory = field(default_factory=Memory)
@@ -16,10 +16,10 @@ class Probes(Part):
     def to_plain(self) -> Plain:
         return {"probes": asdict(self)}
 
-    def from_plain(self, plain: Plain, attributes: Attributes) -> "Probes":
+    def from_plain(self, plain: Plain, attributes: Attributes) -> "NoiseProbes":
         if "probes" not in plain:  # the checkpoint is from a release that did not probe
-            return Probes()
-        return Probes(**{name: _memory(saved) for name, saved in plain["probes"].items()})
+            return NoiseProbes()
+        return NoiseProbes(**{name: _memory(saved) for name, saved in plain["probes"].items()})
 
 
 def _memory(saved: Plain) -> Memory:
