@@ -12,11 +12,11 @@ from reducedkf.assimilation.assimilate import assimilate
 from reducedkf.assimilation.estimate import Estimate
 from reducedkf.callbacks.parameters import Parameter
 from reducedkf.core.taper import GaspariCohn
+from reducedkf.filters.divergence.watchdog import DivergenceWarning
 from reducedkf.filters.ensemble import ReducedEnKF
 from reducedkf.filters.extended import ReducedEKF
 from reducedkf.filters.kalman import ReducedKalmanFilter
 from reducedkf.filters.unscented import ReducedUKF
-from reducedkf.filters.watchdog import DivergenceWarning
 from reducedkf.labelled.grid import Grid
 from reducedkf.learning.model import FieldModel
 from reducedkf.linalg.limit import DenseLimitError, dense_limit, set_dense_limit

@@ -20,7 +20,7 @@ from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.kalman_methods import DimensionError
 from reducedkf.filters.compat.record import InnovationMatrix, UpdateRecord
 from reducedkf.filters.engines import DenseEngine, ReducedEngine
-from reducedkf.filters.last_run import LastRun
+from reducedkf.filters.runs.last_run import LastRun
 from reducedkf.linalg.conversion import as_covariance
 from reducedkf.linalg.covariance import Covariance
 from reducedkf.linalg.factor import invert_lower
@@ -39,6 +39,7 @@ _MOVED = {
     "diagnostics": "tuning.diagnostics",
     "filters.attributes": "filters.compat.attributes",
     "filters.members": "filters.compat.members",
+    "filters.watchdog": "filters.divergence.watchdog",
     "linalg.dissection": "subspace.gmrf.dissection",
     "linalg.editable": "filters.compat.editable",
     "linalg.memo": "linalg.fingerprint",

@@ -26,11 +26,11 @@ from reducedkf.filters.compat.attributes import (
 )
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.record import UpdateRecord
+from reducedkf.filters.divergence.symptoms import Examination
+from reducedkf.filters.divergence.watchdog import Watchdog
 from reducedkf.filters.inputs import read_gate, read_readings, read_state, wrong_state
 from reducedkf.filters.readouts import Readouts
 from reducedkf.filters.snapshot import Plain
-from reducedkf.filters.symptoms import Examination
-from reducedkf.filters.watchdog import Watchdog
 from reducedkf.labelled.alignment import (
     SensorOrder,
     align_sensors,

@@ -25,8 +25,8 @@ from reducedkf.filters.ensemble_textbook import TextbookEnsemble
 from reducedkf.filters.inputs import none_present, read_state
 from reducedkf.filters.moving_engine import MovingEngine
 from reducedkf.filters.nonlinear import require_one_source_of_noise
-from reducedkf.filters.runs import FilteredRun, run_filter
-from reducedkf.filters.smoother import SmoothedRun, run_smoother
+from reducedkf.filters.runs.backward import SmoothedRun, run_smoother
+from reducedkf.filters.runs.forward import FilteredRun, run_filter
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.mcmc import Chain
 from reducedkf.subspace.moving import MovingSubspace

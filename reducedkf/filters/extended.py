@@ -17,14 +17,14 @@ from reducedkf.callbacks.signatures import keywords_of_target
 from reducedkf.core.algorithms import extended_forecast, kalman_forecast
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
-from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.hooks import NO_CONTROL, PredictXHook
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.inputs import as_tuple, control_effect, none_present
 from reducedkf.filters.noise_probes import NoiseProbes
 from reducedkf.filters.nonlinear import require_one_source_of_noise
-from reducedkf.filters.runs import FilteredRun, run_filter
-from reducedkf.filters.smoother import SmoothedRun, run_smoother
+from reducedkf.filters.runs.backward import SmoothedRun, run_smoother
+from reducedkf.filters.runs.forward import FilteredRun, run_filter
+from reducedkf.filters.shortcuts import compiled_step
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import whole_number
 from reducedkf.linalg.operators import is_matrix

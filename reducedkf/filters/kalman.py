@@ -14,13 +14,13 @@ from reducedkf.core.analysis import Readings, Update
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.innovation import Innovation
 from reducedkf.core.projection import Forecast
-from reducedkf.filters import compiled_step, repeated_step
 from reducedkf.filters.compat.inverse import Inverse
 from reducedkf.filters.compat.kalman_methods import FilterpyKalmanMethods
 from reducedkf.filters.inputs import control_effect, none_present
-from reducedkf.filters.miniature import miniature_of
-from reducedkf.filters.runs import FilteredRun, run_filter
-from reducedkf.filters.smoother import SmoothedRun, run_smoother
+from reducedkf.filters.runs.backward import SmoothedRun, run_smoother
+from reducedkf.filters.runs.forward import FilteredRun, run_filter
+from reducedkf.filters.shortcuts import compiled_step, repeated_step
+from reducedkf.filters.shortcuts.miniature import miniature_of
 from reducedkf.linalg.checks import whole_number
 from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace

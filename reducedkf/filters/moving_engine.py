@@ -19,8 +19,8 @@ from reducedkf.core.truncation import Perturbation, Truncation, retraced
 from reducedkf.filters.cache import MovingCache
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.moving_display import MovingCovariance, MovingDisplay, MovingShown
+from reducedkf.filters.divergence.watchdog import warn_unless_muted
 from reducedkf.filters.engines import Engine
-from reducedkf.filters.watchdog import warn_unless_muted
 from reducedkf.subspace.moving import MovingSubspace, places_of
 from reducedkf.typing import CovarianceLike
 

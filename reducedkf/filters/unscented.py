@@ -17,14 +17,14 @@ from reducedkf.core.algorithms import unscented_analysis, unscented_forecast
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import by_sigma_points
-from reducedkf.filters import compiled_step, compiled_unscented
 from reducedkf.filters.base import Analysis
 from reducedkf.filters.compat.moments import Transform
 from reducedkf.filters.compat.points import DefaultPoints, SigmaRecord, Sigmas
 from reducedkf.filters.compat.sigma_sums import SigmaSums, own_transform
 from reducedkf.filters.inputs import none_present
-from reducedkf.filters.runs import run_filter
-from reducedkf.filters.smoother import run_smoother
+from reducedkf.filters.runs.backward import run_smoother
+from reducedkf.filters.runs.forward import run_filter
+from reducedkf.filters.shortcuts import compiled_step, compiled_unscented
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.operators import is_matrix

@@ -24,8 +24,8 @@ from reducedkf.filters.compat.record import UpdateRecord
 from reducedkf.filters.nonlinear import NonlinearFilter
 from reducedkf.filters.parameter_state import JointRecord, ParameterState, joint_behind, shown_for
 from reducedkf.filters.randomness import generator
-from reducedkf.filters.runs import FilteredRun
-from reducedkf.filters.smoother import SmoothedRun, StoredSteps
+from reducedkf.filters.runs.backward import SmoothedRun, StoredSteps
+from reducedkf.filters.runs.forward import FilteredRun
 from reducedkf.linalg.checks import real_array
 from reducedkf.linalg.factor import row_squares
 from reducedkf.linalg.frame import Shared

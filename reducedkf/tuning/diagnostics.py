@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from reducedkf.filters.base import Filter, state_of
+from reducedkf.filters.divergence.watchdog import muted
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
-from reducedkf.filters.watchdog import muted
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar
 from reducedkf.tuning.gross import GrossFaults

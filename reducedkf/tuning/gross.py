@@ -5,12 +5,12 @@ They also distort the statistics that `diagnose` judges by, so they come first i
 
 from numpy.typing import ArrayLike
 
-from reducedkf.filters import causes
 from reducedkf.filters.base import Filter
-from reducedkf.filters.causes import Cause, Finding
 from reducedkf.filters.compat.record import UpdateRecord
-from reducedkf.filters.symptoms import Examination
-from reducedkf.filters.watchdog import Spell, Watchdog
+from reducedkf.filters.divergence import causes
+from reducedkf.filters.divergence.causes import Cause, Finding
+from reducedkf.filters.divergence.symptoms import Examination
+from reducedkf.filters.divergence.watchdog import Spell, Watchdog
 
 _ADVICE: dict[Cause, str] = {
     "start": "start from subspace.mean",

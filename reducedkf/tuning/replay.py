@@ -6,10 +6,10 @@ from typing import Any
 
 from reducedkf.filters.base import Filter, records_of
 from reducedkf.filters.compat.record import UpdateRecord
-from reducedkf.filters.compiled_runs import compiled_log_likelihoods
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.kalman import ReducedKalmanFilter
-from reducedkf.filters.miniature import miniature_of
+from reducedkf.filters.shortcuts.compiled_runs import compiled_log_likelihoods
+from reducedkf.filters.shortcuts.miniature import miniature_of
 from reducedkf.labelled.alignment import align_control
 from reducedkf.labelled.containers import is_pandas_frame
 from reducedkf.labelled.field_functions import is_field

@@ -12,7 +12,7 @@ import numpy as np
 
 from reducedkf.callbacks.workers import Workers, submit_afresh
 from reducedkf.filters.base import Filter
-from reducedkf.filters.watchdog import muted
+from reducedkf.filters.divergence.watchdog import muted
 from reducedkf.linalg.checks import real_array, whole_number
 from reducedkf.pickles import Versioned
 from reducedkf.progress import progress_bar

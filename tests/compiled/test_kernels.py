@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from oracles import Problem, assert_close, assert_unchanged, random_covariance, seeds, snapshot
 
 from reducedkf import ReducedEKF, ReducedKalmanFilter, compiled, is_compiled, tune
-from reducedkf.filters import compiled_runs, compiled_step
+from reducedkf.filters.shortcuts import compiled_runs, compiled_step
 
 needs_kernels = pytest.mark.skipif(not is_compiled(), reason="the kernels are not built")
 sizes = st.sampled_from([1, 2, 3, 5, 9, 17, 41, 64])

@@ -19,7 +19,7 @@ from reducedkf import (
     diagnose,
     tune,
 )
-from reducedkf.filters import miniature
+from reducedkf.filters.shortcuts import miniature
 
 # The readings are random numbers, which no filter can follow.
 pytestmark = pytest.mark.filterwarnings("ignore::reducedkf.DivergenceWarning")

@@ -30,7 +30,7 @@ from reducedkf import (
     dense_limit,
     fit_kernel,
 )
-from reducedkf.filters.watchdog import muted
+from reducedkf.filters.divergence.watchdog import muted
 
 KINDS = ["kf", "ekf", "differences", "enkf", "more members"]
 

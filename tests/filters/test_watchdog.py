@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 from watched import Sea, Waves, lorenz_filter
 
 from reducedkf import DivergenceWarning, ReducedKalmanFilter, Subspace
-from reducedkf.filters.symptoms import Examination
-from reducedkf.filters.watchdog import Watchdog
+from reducedkf.filters.divergence.symptoms import Examination
+from reducedkf.filters.divergence.watchdog import Watchdog
 from reducedkf.models import lorenz_experiment
 
 KINDS = ["kf", "ekf", "enkf"]

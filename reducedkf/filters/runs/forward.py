@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from reducedkf.filters import compiled_runs
 from reducedkf.filters.base import Filter
-from reducedkf.filters.compiled_runs import CompiledRun
 from reducedkf.filters.inputs import none_present, read_readings
-from reducedkf.filters.last_run import DYNAMICS, LastRun, kept, spread_of
-from reducedkf.filters.per_step import controls_at, matrices_at, with_matrices
+from reducedkf.filters.runs.last_run import DYNAMICS, LastRun, kept, spread_of
+from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
+from reducedkf.filters.shortcuts import compiled_runs
+from reducedkf.filters.shortcuts.compiled_runs import CompiledRun
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.labelled.fill_warnings import warn_of_fill_in_table
 from reducedkf.labelled.row_times import warn_of_order

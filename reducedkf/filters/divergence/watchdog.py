@@ -15,10 +15,10 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from reducedkf.filters import causes
-from reducedkf.filters.causes import Cause, Finding
+from reducedkf.filters.divergence import causes
+from reducedkf.filters.divergence.causes import Cause, Finding
+from reducedkf.filters.divergence.symptoms import Examination, Symptoms
 from reducedkf.filters.snapshot import Attributes, Part, Plain
-from reducedkf.filters.symptoms import Examination, Symptoms
 from reducedkf.pickles import Versioned
 from reducedkf.warn import warn
 

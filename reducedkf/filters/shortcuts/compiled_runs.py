@@ -13,7 +13,7 @@ import numpy as np
 from reducedkf import compiled
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.inputs import is_vector, read_readings
-from reducedkf.filters.last_run import Sequences
+from reducedkf.filters.runs.last_run import Sequences
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.labelled.tables import Table
 from reducedkf.linalg.checks import real_array

@@ -12,9 +12,9 @@ from reducedkf import compiled
 from reducedkf.callbacks.measurement import Measurement
 from reducedkf.callbacks.point_maps import PointMap
 from reducedkf.core.gaussian import DenseGaussian
-from reducedkf.filters import compiled_step
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.points import Points, SigmaRecord, Sigmas
+from reducedkf.filters.shortcuts import compiled_step
 
 if TYPE_CHECKING:
     from reducedkf.filters.unscented import ReducedUKF

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
 from reducedkf.core.smoothing import GainRule, optimal_gain
-from reducedkf.filters import compiled_runs
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
-from reducedkf.filters.per_step import controls_at, matrices_at, with_matrices
+from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
+from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.factor import EPS, row_squares

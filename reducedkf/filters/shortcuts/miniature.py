@@ -23,7 +23,7 @@ from reducedkf.core.small_problem import (
     keeps_subspace,
 )
 from reducedkf.filters.engines import ReducedEngine
-from reducedkf.filters.runs import FilteredRun
+from reducedkf.filters.runs.forward import FilteredRun
 from reducedkf.labelled.alignment import axis_names
 from reducedkf.linalg.factor import row_blocks
 from reducedkf.linalg.projected import ProjectedCovariance

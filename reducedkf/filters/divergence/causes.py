@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from reducedkf.filters.symptoms import (
+from reducedkf.filters.divergence.symptoms import (
     ENOUGH_FOR_A_PATTERN,
     Examination,
     Symptoms,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from reducedkf.filters.base import Filter
-from reducedkf.filters.last_run import Sequences
+from reducedkf.filters.runs.last_run import Sequences
 from reducedkf.labelled.alignment import align_control
 from reducedkf.labelled.row_times import Times
 from reducedkf.labelled.tables import Table, entries_at
