@@ -20,7 +20,9 @@ def assert_close(actual, expected, tolerance=1e-9):
     actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
     assert actual.shape == expected.shape
     scale = np.abs(expected).max(initial=0.0) or 1.0
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+    # NumPy's assertion is slow, so it is kept for explaining a failure, and for infinite entries.
+    if not (scale < np.inf and np.abs(actual - expected).max(initial=0.0) <= tolerance * scale):
+        np.testing.assert_allclose(actual, expected, 0, tolerance * scale, equal_nan=False)
 
 
 def random_covariance(rng, size):

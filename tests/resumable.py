@@ -1,9 +1,7 @@
-"""Small filters for the checkpoint tests. As a script: a run that saves after every step."""
+"""Small filters for the checkpoint tests. `keep_saving` is for a process of its own."""
 
 import os
 import signal
-import sys
-from pathlib import Path
 
 import numpy as np
 
@@ -44,8 +42,8 @@ def advance(kf, steps):
     return kf
 
 
-def main(path, steps, fatal_write):
-    """Dies by SIGKILL in the middle of writing the array number `fatal_write`."""
+def keep_saving(path, steps, fatal_write, report):
+    """Saves after every step. Dies by SIGKILL amid writing the array number `fatal_write`."""
     write, written = np.lib.format.write_array, iter(range(10**9))
 
     def write_or_die(file, array, **options):
@@ -58,8 +56,4 @@ def main(path, steps, fatal_write):
     kf = build()
     for k in range(kf.load_checkpoint(path) if path.exists() else 0, steps):
         advance(kf, [k]).save_checkpoint(path, extra=k + 1)
-        print(k, flush=True)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]))
+        report.send(k)

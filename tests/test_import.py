@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-SLOW = {"dask", "matplotlib", "numba", "pandas", "tqdm", "xarray"}
+SLOW = {"dask", "filterpy", "matplotlib", "numba", "pandas", "polars", "tqdm", "xarray"}
+SLOW |= {"reducedkf.models"}
 SLOW |= {f"scipy.{part}" for part in ("fft", "interpolate", "ndimage", "optimize", "signal")}
 SLOW |= {f"scipy.{part}" for part in ("sparse.csgraph", "spatial", "special", "stats")}
 

@@ -1,7 +1,6 @@
 """Model runs on thread pools, process pools and a real Dask cluster on loopback."""
 
 import copy
-import multiprocessing
 import os
 import pickle
 import signal
@@ -10,10 +9,12 @@ import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from oracles import assert_unchanged, snapshot
+from processes import fresh_processes
 from remote_models import (
     Caching,
     Clock,
@@ -58,7 +59,9 @@ def result(kf):
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     loopback = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    start_method = fresh_processes().get_start_method()
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": start_method}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, scheduler_kwargs=loopback, **options
         ) as cluster,
@@ -75,7 +78,7 @@ def executor(request):
         with ThreadPoolExecutor(3) as pool:
             yield pool
     else:
-        with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(2, mp_context=fresh_processes()) as pool:
             yield pool
 
 

@@ -1,15 +1,15 @@
 """A restored filter goes on exactly as the saved one would have."""
 
-import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-import resumable
 from numpy.testing import assert_allclose, assert_array_equal
-from resumable import advance, build
+from processes import fresh_processes
+from resumable import advance, build, keep_saving
 
 from reducedkf import ReducedKalmanFilter, Subspace
 
@@ -27,6 +27,11 @@ def assert_identical(first, second):
         assert_array_equal(np.array(getattr(first, name)), np.array(getattr(second, name)), name)
 
 
+@cache
+def uninterrupted(kind, rank, center):
+    return advance(build(kind, rank, center=center), range(9))
+
+
 @pytest.mark.parametrize(("kind", "rank"), [*KINDS, ("leading", 4)])
 @pytest.mark.parametrize("center", ["forecast", "fixed"])
 @pytest.mark.parametrize("done", [0, 1, 4, 5])
@@ -36,7 +41,7 @@ def test_resumes_bit_for_bit(path, kind, rank, center, done):
     restored = build(kind, rank, rng=99, center=center)
     assert restored.load_checkpoint(path) == {"step": done}
     assert_identical(restored, saved)
-    straight = advance(build(kind, rank, center=center), range(9))
+    straight = uninterrupted(kind, rank, center)
     assert_identical(advance(restored, range(done, 9)), straight)
     assert_identical(advance(saved, range(done, 9)), straight)
 
@@ -183,19 +188,25 @@ def test_killed_runs_resume_to_the_same_bits(path):
     rng, steps = np.random.default_rng(0), 300
 
     def start(fatal_write=-1):
-        command = [sys.executable, resumable.__file__, path, str(steps), str(fatal_write)]
-        return subprocess.Popen(command, stdout=subprocess.PIPE)
+        context = fresh_processes()
+        reports, report = context.Pipe(duplex=False)
+        process = context.Process(target=keep_saving, args=(path, steps, fatal_write, report))
+        with report:
+            process.start()
+        return process, reports
 
     for _ in range(2):
-        with start(fatal_write=rng.integers(20, 200)) as during_a_save:
-            assert during_a_save.wait() < 0
-        with start() as at_any_moment:
-            at_any_moment.stdout.readline()
-            time.sleep(rng.uniform(0, 0.01))
-            at_any_moment.kill()
+        during_a_save, reports = start(fatal_write=rng.integers(20, 200))
+        during_a_save.join()
+        assert during_a_save.exitcode < 0
+        at_any_moment, reports = start()
+        reports.recv()
+        time.sleep(rng.uniform(0, 0.01))
+        at_any_moment.kill()
+        at_any_moment.join()
     assert 0 < build().load_checkpoint(path) < steps
-    with start() as last:
-        last.communicate()
+    last, reports = start()
+    last.join()
     kf = build()
     assert kf.load_checkpoint(path) == steps
     assert_identical(kf, advance(build(), range(steps)))

@@ -91,11 +91,17 @@ def test_a_bad_gate(gate):
         ReducedKalmanFilter(1, 1, gate=gate)
 
 
+@pytest.fixture(scope="module")
+def lorenz():
+    twin = lorenz_experiment()
+    return twin, Subspace.from_snapshots(twin.snapshots(1200), rank=12)
+
+
 @pytest.mark.parametrize("fault", ["none", "spikes", "stuck", "far start"])
 @pytest.mark.filterwarnings("ignore:.*(far|-999)")
-def test_lorenz_stays_on_track(fault):
-    twin, rng = lorenz_experiment(), np.random.default_rng(0)
-    s, zs = Subspace.from_snapshots(twin.snapshots(1200), rank=12), twin.observations.copy()
+def test_lorenz_stays_on_track(lorenz, fault):
+    twin, s = lorenz
+    zs, rng = twin.observations.copy(), np.random.default_rng(0)
     kf = ReducedEKF(240, 24, subspace=s, model=twin.model, observation=twin.sensors.H, gate=3.5)
     kf.x, kf.P, kf.Q = s.mean, 1e-4 if fault == "far start" else s.covariance, 0.1
     if fault == "spikes":

@@ -3,6 +3,7 @@
 import copy
 import tracemalloc
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import pytest
@@ -102,12 +103,18 @@ def test_a_constant_f_is_reduced_once():
     assert 1 <= checks_of_linearity <= 3
 
 
+@cache
+def two_steps(d):
+    """The second step is the first to reuse what a filter has kept."""
+    return Problem.random(0, d, 3, 4, steps=2)
+
+
 @pytest.mark.parametrize("d", [6, 300])
 @pytest.mark.parametrize("rank", [None, 3])
 @pytest.mark.parametrize("form", ["dense", "sparse", "other"])
 @pytest.mark.parametrize("name", ["F", "H", "Q", "R"])
 def test_no_edit_through_the_callers_reference_is_lost(name, form, rank, d):
-    problem = Problem.random(0, d, 3, 4)
+    problem = two_steps(d)
     array = getattr(problem, name).copy()
     kf, fresh = (problem.kf(subspace=problem.subspace if rank else None) for _ in range(2))
     if form == "sparse":

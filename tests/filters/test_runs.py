@@ -1,8 +1,6 @@
 """`batch_filter` and `rts_smoother`, against the joint Gaussian solved densely."""
 
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -168,13 +166,6 @@ def test_data_with_gaps(form):
         "iterator": iter(zs),
     }[form]
     assert np.array_equal(PROBLEM.kf().batch_filter(data)[0], PROBLEM.kf().batch_filter(zs)[0])
-
-
-def test_importing_pulls_in_no_extra():
-    extras = ["pandas", "polars", "matplotlib", "xarray", "dask", "numba", "filterpy"]
-    extras.append("reducedkf.models")
-    code = f"import sys, reducedkf; sys.exit(any(m in sys.modules for m in {extras}))"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -159,6 +159,12 @@ def test_remembering_a_run_does_not_stop_a_pickle():
     assert_close(pickle.loads(pickle.dumps(kf)).x, kf.x)
 
 
+@pytest.fixture(scope="module", params=[1, 2])
+def lorenz(request):
+    twin = lorenz_experiment(steps=120, rng=request.param)
+    return twin, Subspace.from_snapshots(twin.snapshots(1200), energy=0.99)
+
+
 @pytest.mark.parametrize(
     ("N", "q", "options"),
     [
@@ -169,11 +175,9 @@ def test_remembering_a_run_does_not_stop_a_pickle():
         (20, 0.03, {"inflation": 1.2}),
     ],
 )
-@pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.filterwarnings("ignore::reducedkf.DivergenceWarning")
-def test_smoothing_lowers_the_error_on_lorenz(N, q, options, seed):
-    twin = lorenz_experiment(steps=120, rng=seed)
-    s = Subspace.from_snapshots(twin.snapshots(1200), energy=0.99)
+def test_smoothing_lowers_the_error_on_lorenz(lorenz, N, q, options):
+    twin, s = lorenz
     kf = ReducedEnKF(
         s.mean, s.covariance, 24, 1, N, twin.sensors.H, twin.model, subspace=s, rng=0, **options
     )

@@ -30,13 +30,9 @@ def interrupted(call, kf, moment):
     moments = itertools.count()
 
     def trace(frame, event, argument):
-        if "reducedkf" not in frame.f_globals.get("__name__", ""):
+        if not frame.f_globals.get("__name__", "").startswith("reducedkf.filters"):
             return None
-        if (
-            event != "exception"
-            and "filters" in frame.f_code.co_filename
-            and next(moments) == moment
-        ):
+        if event != "exception" and next(moments) == moment:
             raise KeyboardInterrupt
         return trace
 

@@ -9,6 +9,7 @@ from filterpy import kalman
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import (
+    Linear,
     assert_close,
     assert_unchanged,
     centers,
@@ -256,7 +257,7 @@ def test_tune_and_diagnose_find_a_wrong_q(rank):
 
     def walker(q):
         subspace = rank and Subspace(np.eye(3, rank))
-        kf = ReducedUKF(3, 3, 1.0, lambda x: H @ x, lambda x, dt: x, subspace=subspace)
+        kf = ReducedUKF(3, 3, 1.0, H, Linear(np.eye(3)), subspace=subspace)
         kf.x, kf.Q, kf.R = np.zeros(3), q * np.array([1, 1, 0]), 0.01
         return kf
 
