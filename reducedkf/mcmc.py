@@ -26,14 +26,15 @@ _TARGET_ACCEPTANCE = 0.35
 
 @dataclass(frozen=True, repr=False)
 class Chain(Versioned):
-    """Draws from a posterior, with what tells how far to trust them.
+    """What `sample_posterior` returns: draws of the state, and how far to trust them.
 
     Attributes
     ----------
     coordinates : (n, r) array
         The draws, as offsets from the prior's mean along the columns of the subspace's basis.
     acceptance_rate : float
-        The share of proposals that were accepted after the warm-up.
+        The share of proposals that were accepted after the warm-up. Near 0, it says that the
+        posterior is far from any Gaussian.
     effective_sample_size : float
         How many independent draws the chain is worth, for its worst direction.
     parameters : dict or None

@@ -45,18 +45,23 @@ class StaticProblem(Versioned):
 
 
 class StaticSolution(Versioned):
-    """A Gaussian posterior: exact for a linear forward map, else the Laplace approximation.
+    """What :func:`solve_static` finds: a Gaussian estimate of the state.
+
+    It is exact for a linear forward map. Otherwise it is centred on the most probable state, with
+    the covariance that the map's derivative gives there.
 
     Attributes
     ----------
     mean : (d,) array
+        The estimate.
     covariance : (d, d) matrix
-        Below full rank, a light object like a reduced filter's P.
+        Its covariance. Below full rank, a light matrix like a reduced filter's P.
     coordinates, coordinate_covariance : (r,) and (r, r) arrays
-        The same in the basis: ``mean = subspace.mean + subspace.basis @ coordinates``.
+        The same in the basis: `mean = subspace.mean + subspace.basis @ coordinates`.
     log_likelihood : float
         The log density of the readings under the prior.
     converged : bool
+        Whether the search reached the most probable state. Always so for a matrix.
     """
 
     def __init__(
@@ -78,23 +83,26 @@ class StaticSolution(Versioned):
         Returns
         -------
         (d,) array
+            The roots of the covariance's diagonal.
         """
         return np.sqrt(self.covariance.diagonal())
 
     def sample_posterior(self, n: int = 2000, *, rng: Seed = None, progress: bool = False) -> Chain:
-        """Draw by MCMC from the exact posterior, Gaussian or not.
+        """Draw states by MCMC from the exact posterior, Gaussian or not.
 
         Parameters
         ----------
         n : int
             The number of draws.
         rng : seed or numpy.random.Generator, optional
+            The source of the random numbers. By default, `np.random.seed` decides.
         progress : bool
             Whether to show a progress bar.
 
         Returns
         -------
         Chain
+            The draws. Judge them by their `effective_sample_size`.
         """
         return sample_chain(self._problem(), self._subspace.basis, n, generator(rng), progress)
 
@@ -111,17 +119,23 @@ def solve_static(
     *,
     iterations: int = 100,
 ) -> StaticSolution:
-    """The posterior of x, given y = forward(x) + N(0, R) and x ~ N(subspace.mean, basis basis').
+    """Estimate one state from one set of readings, with the subspace as the prior.
+
+    For independent standard normal numbers w, the state x and the readings y follow::
+
+        x = subspace.mean + subspace.basis @ w
+        y = forward(x) + noise of covariance R
 
     Parameters
     ----------
     subspace : Subspace
-        The prior. Here, unlike in the filters, the scale of the basis matters.
+        The prior. Here, unlike in the filters, the scale of the basis matters. One from
+        snapshots or from a covariance has the right scale.
     forward : matrix, ObservationOperator or function of one state
-        An array, a sparse matrix or a LinearOperator is solved exactly; anything else by
-        Gauss-Newton with a line search, from the prior's mean.
+        The sensors. An array, a sparse matrix or a LinearOperator is solved exactly; anything else
+        by Gauss-Newton with a line search, from the prior's mean.
     y : (m,) array
-        A reading that is None, NaN or masked is left out.
+        The readings. One that is None, NaN or masked is left out.
     R : number, vector of variances, array, sparse matrix or structured covariance
         The readings' noise.
     iterations : int
@@ -130,6 +144,7 @@ def solve_static(
     Returns
     -------
     StaticSolution
+        The estimate, with its covariance.
 
     Examples
     --------

@@ -103,15 +103,22 @@ Seed: TypeAlias = (
     | np.random.RandomState
     | None
 )
+#: A file's name, as a string or a path.
 FilePath: TypeAlias = str | os.PathLike[str]
 #: The length after which an axis wraps round: one for all axes, or one each. None means never.
 Period: TypeAlias = ArrayLike | Sequence[float | None] | None
 
+#: How a forecast returns to a fixed subspace: conditioned on it, or with the rest dropped.
 Projection: TypeAlias = Literal["precision", "covariance"]
+#: Whether x follows the model out of a fixed subspace, or stays around the subspace's mean.
 Center: TypeAlias = Literal["forecast", "fixed"]
+#: Whether members are drawn, or placed along the most uncertain directions.
 Sampling: TypeAlias = Literal["random", "leading"]
+#: A kernel's shape. "matern12" gives the roughest fields, and "squared_exponential" the smoothest.
 KernelName: TypeAlias = Literal["squared_exponential", "matern12", "matern32", "matern52"]
+#: Whether a sensor reads its nearest cell, or a weighted mean of the cells around it.
 Interpolation: TypeAlias = Literal["nearest", "linear"]
+#: What runs a test model. "auto" takes Numba if it is installed.
 Backend: TypeAlias = Literal["auto", "numpy", "numba"]
 
 # One entry for each step of a run, where None stands for the filter's own attribute.

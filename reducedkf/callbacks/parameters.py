@@ -26,10 +26,19 @@ class Parameter(Shared, Versioned):
         The best guess: the mean or, for a positive parameter, the median.
     spread : number or array
         The standard deviation. For a positive parameter, that of the logarithm: 0.3 is about 30%.
+        A spread of 0 holds an entry fixed.
     positive : bool
         Whether it must stay above zero. The filter then estimates its logarithm.
     drift : number or array
         How far it may wander at each `predict`, as a standard deviation in the units of `spread`.
+        Leave it at 0 for a constant.
+
+    Attributes
+    ----------
+    value, spread, drift : floats, or read-only arrays of one shape
+        As above. In a filter's `parameter_history` they have a leading axis for the steps.
+    positive : bool
+        As above.
 
     Examples
     --------
@@ -74,8 +83,8 @@ class Parameter(Shared, Versioned):
 
         Returns
         -------
-        low, high
-            Each of the shape of `value`.
+        low, high : floats or arrays
+            The ends of the range, each of the shape of `value`.
         """
         if not (is_number(level) and 0 < level < 1):
             raise ValueError(f"level must lie between 0 and 1, got {level!r}. For 95%, pass 0.95.")

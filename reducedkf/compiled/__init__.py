@@ -30,5 +30,6 @@ def is_compiled() -> bool:
     Returns
     -------
     bool
+        False if NumPy does their work.
     """
     return kernels is not None

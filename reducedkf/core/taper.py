@@ -22,7 +22,9 @@ _FEW_WEIGHTS = 2**16
 class GaspariCohn(Shared, Versioned):
     """A taper that fades sample covariances with distance, to zero at `cutoff`.
 
-    Beside a `MovingSubspace` it fades the sensors' weights instead, in a local analysis.
+    Give it to :class:`ReducedEnKF` as `taper`, so that a few members do not tie distant places
+    together by chance. Beside a :class:`MovingSubspace` it fades the sensors' weights instead, in a
+    local analysis.
 
     Parameters
     ----------
@@ -38,6 +40,11 @@ class GaspariCohn(Shared, Versioned):
     sphere : bool
         Whether points and sensors are (latitude, longitude) rows in degrees. The cutoff is then in
         degrees of arc.
+
+    Attributes
+    ----------
+    cutoff : float
+        As given.
 
     Examples
     --------

@@ -66,9 +66,13 @@ class Filter(Readouts):
     Users subclass the filters, so a private name should not be a plain word that they might pick.
     """
 
+    #: The (d, d) covariance of x: an array, or a light matrix below full rank.
     P: Any = CovarianceAttribute()
+    #: The subspace that the filter was built with, or None. It cannot be replaced.
     subspace: Any = ConstructorOnly()
+    #: "precision" or "covariance", as the filter was built.
     projection: Any = ConstructorOnly()
+    #: "forecast" or "fixed", as the filter was built.
     center: Any = ConstructorOnly()
     _I = Identity()
     # filterpy's caches, which its subclasses save and restore. Our scores follow y and S instead.
@@ -140,7 +144,8 @@ class Filter(Readouts):
         Parameters
         ----------
         path : str or path
-        extra : optional
+            The file, which is replaced if it exists.
+        extra : object, optional
             Anything that JSON can hold, such as the step number.
         """
         checkpoint.save(self, path, extra)
@@ -151,11 +156,12 @@ class Filter(Readouts):
         Parameters
         ----------
         path : str or path
+            A file that `save_checkpoint` wrote.
 
         Returns
         -------
-        extra
-            What `save_checkpoint` was given.
+        object
+            The `extra` that was saved with it.
         """
         return checkpoint.load(self, path)
 

@@ -46,12 +46,17 @@ from reducedkf.typing import (
 
 
 class ReducedEnKF(TextbookEnsemble):
-    """An ensemble Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
+    """An ensemble Kalman filter, which follows a nonlinear model by running it on a few states.
 
-    With no subspace this is filterpy's `EnsembleKalmanFilter`, with perturbed observations. With
-    one it is the paper's Algorithm 2: N members drawn in the subspace, and the mean, go through f,
-    and the update is the reduced Kalman filter's. N may then be 0. With a `MovingSubspace`, N + 1
-    runs probe the model at any rank.
+    From one step to the next, the state x and the readings z follow::
+
+        next x = f(x) + noise of covariance Q
+        z = h(x) + noise of covariance R
+
+    With no subspace this is filterpy's `EnsembleKalmanFilter`, with perturbed observations. With a
+    fixed one, the mean and N members drawn in the subspace go through f, and the update is the
+    reduced Kalman filter's, so a handful of members can be enough. With a :class:`MovingSubspace`,
+    N + 1 runs probe the model at any rank.
 
     Parameters
     ----------
@@ -62,27 +67,54 @@ class ReducedEnKF(TextbookEnsemble):
     dim_z : int
         The number m of sensors.
     dt : float
-        Handed to a one-state `fx`.
+        The length of a step. It goes to an `fx` that is a function of one state.
     N : int
-        The number of members.
-    hx : ObservationOperator, function ``hx(x)``, or matrix
-        h.
-    fx : Model or function ``fx(x, dt)``
-        f.
-    subspace, projection, center, gate
-        As for `ReducedKalmanFilter`.
-    sampling : "random" or "leading"
-        With a fixed subspace: draw the members (the paper), or place them one standard deviation
-        along the N leading directions of P and carry the other directions over unchanged.
+        The number of members: 2 or more with no subspace, and 1 or more with a moving one. With a
+        fixed one it may be 0, which makes the forecast's covariance Q.
+    hx : ObservationOperator, function `hx(x)`, or matrix
+        The sensors h. A matrix is the quickest.
+    fx : Model or function `fx(x, dt)`
+        The dynamics f.
+    subspace : Subspace or MovingSubspace, optional
+        The r directions in which readings may correct the state. By default, all d.
+    projection : {"precision", "covariance"}
+        How a forecast returns to a fixed subspace. See :class:`ReducedKalmanFilter` for which to
+        take.
+    center : {"forecast", "fixed"}
+        Whether x follows the model out of a fixed subspace, as it usually should, or is kept in it.
+    gate : float, optional
+        Leave out a reading that lies more than this many standard deviations off. Try 3.5.
+    sampling : {"random", "leading"}
+        Where the members lie in a fixed subspace. "random" draws them. "leading" puts them one
+        standard deviation along the N most uncertain directions, and carries the others over
+        unchanged. Take it, with `projection="covariance"`, if you can afford only a few runs.
     rng : seed or numpy.random.Generator, optional
-        By default, `np.random.seed` decides.
+        The source of the random numbers. By default, `np.random.seed` decides.
     executor : concurrent.futures.Executor, optional
-        Where the model's runs go, in blocks of members.
+        Where the model's runs go, in blocks of members. It pays for a slow model.
     taper : GaspariCohn, optional
-        With no subspace, it fades the sample covariances with distance. With a `MovingSubspace` it
-        makes the analysis local, and at rank N the filter is then the LETKF.
+        Keeps a reading from acting far away, which a large domain needs. With no subspace, it fades
+        the sample covariances with distance. With a moving one it makes the analysis local, and at
+        rank N the filter is then the LETKF. A fixed subspace takes none.
     inflation : float
-        Scales the members' spread after each model run.
+        Scales the members' spread after each model run. Try 1.02 if P comes out too small.
+
+    Attributes
+    ----------
+    x : (d,) or (d, 1) array
+        The estimate. Results come flat or as columns, as x is.
+    P, Q, R : number, vector of variances, array, sparse matrix or structured covariance
+        The covariances of x, of the model's noise and of the sensors' noise. Q and R start as the
+        identity, and all are read as in :class:`ReducedKalmanFilter`. The members follow a change
+        of x or P.
+    x_prior, P_prior, x_post, P_post : as x and P
+        Copies of the estimate after the latest `predict`, and after the latest `update`.
+    z, y, K, S, SI : arrays, or light matrices below full rank
+        The latest readings, residual and gain, and the residual's covariance and its inverse.
+    N, dt, hx, fx, sampling, rng, taper, inflation : as given
+        They may be replaced between steps.
+    inv : function
+        Inverts S. Set it only for an inverse of your own: by default none is formed outright.
 
     Examples
     --------
@@ -121,14 +153,14 @@ class ReducedEnKF(TextbookEnsemble):
         self.initialize(x, P)
 
     def predict(self, *, u: object = None, **keywords: object) -> None:
-        """Run the model on the members.
+        """Advance x and P by one step, by running the model on the members.
 
         Parameters
         ----------
-        u : optional
-            A control, which goes to `fx` as ``u=``.
+        u : object, optional
+            A control, which goes to `fx` as `u=`.
         **keywords
-            For `fx`, such as the time. A `dt` stands in for the attribute, for this call.
+            Handed to `fx`, such as the time. A `dt` stands in for the attribute, for this call.
         """
         with undone_on_failure(self):
             settings = self._ensemble_settings()
@@ -143,16 +175,17 @@ class ReducedEnKF(TextbookEnsemble):
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, *, iterations: int = 1
     ) -> None:
-        """Correct the estimate and the members with readings.
+        """Correct x, P and the members with readings.
 
         Parameters
         ----------
         z : (m,) array or None
-            A reading that is None, NaN or masked is left out, and z = None skips the step.
-        R : optional
-            Stands in for the attribute, for this call.
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
         iterations : int
-            Above 1, h is linearised again at each new estimate, at most this many times.
+            Above 1, h is linearised again at each new estimate, at most this many times, to find
+            the most probable state. Try 20 if h bends within the forecast's error.
         """
         z, present, R = self._checked_readings(z, self.hx, R)
         with undone_on_failure(self):
@@ -179,18 +212,28 @@ class ReducedEnKF(TextbookEnsemble):
         rng: Seed = None,
         progress: bool = False,
     ) -> Chain:
-        """Draw by MCMC from the exact posterior of the present forecast and the readings.
+        """Draw states from the exact posterior of the forecast and the readings, by MCMC.
 
-        The filter does not change, and its own random numbers are not touched.
+        Call it between `predict` and `update`. It runs h only. The filter does not change, and its
+        own random numbers are not touched.
 
         Parameters
         ----------
-        z, n, R, rng, progress
-            As for `ReducedEKF.sample_posterior`.
+        z : (m,) array
+            The readings. One that is None, NaN or masked is left out.
+        n : int
+            The number of draws.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
+        rng : seed or numpy.random.Generator, optional
+            The source of the random numbers. By default, `np.random.seed` decides.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
         Chain
+            The draws. Judge them by their `effective_sample_size`.
         """
         self._require_global("sample_posterior")
         z, present, R = self._checked_readings(z, self.hx, R)
@@ -213,14 +256,29 @@ class ReducedEnKF(TextbookEnsemble):
 
         Parameters
         ----------
-        zs, Qs, Rs, us, update_first, saver, progress
-            As for `ReducedKalmanFilter.batch_filter`.
+        zs : (n, m) array, list, or table from pandas, Polars or xarray
+            Each step's readings, with None, NaN or a mask for the gaps.
+        Qs, Rs : sequences of n, optional
+            Each step's own Q or R. An entry of None stands for the attribute.
+        us : sequence of n, optional
+            Each step's control, for `predict`.
+        update_first : bool
+            Whether each step updates before it predicts.
+        saver : object, optional
+            Its `save()` is called after each step, as for filterpy's `Saver`.
+        progress : bool
+            Whether to show a progress bar.
         **options
-            For `update`.
+            Handed to each `update`, such as `iterations`.
 
         Returns
         -------
-        means, covariances, predicted means, predicted covariances
+        means : (n, d) or (n, d, 1) array
+            x after each update.
+        covariances : (n, d, d) array, or MatrixSequence below full rank
+            P after each update.
+        predicted_means, predicted_covariances : likewise
+            x and P after each predict.
         """
         require_one_source_of_noise(Rs, options)
         update = partial(self.update, **options)
@@ -240,17 +298,25 @@ class ReducedEnKF(TextbookEnsemble):
         """Improve each step of a run with the readings after it. The filter does not change.
 
         At each step f runs on the mean, and one standard deviation along each of the r directions.
-        A `MovingSubspace` needs no runs, since the covariances remember each forecast. Beside a
-        taper, `smoothed` takes this method's place.
+        A moving subspace needs no runs, since the covariances remember each forecast. If it has a
+        taper beside it, use `smoothed` instead.
 
         Parameters
         ----------
-        Xs, Ps, Qs, us, progress
-            As for `ReducedKalmanFilter.rts_smoother`.
+        Xs, Ps : sequences of n
+            The means and the covariances that `batch_filter` returned.
+        Qs, us : sequences of n, optional
+            Entry k is the Q or the control that leads into step k. For the output of the latest
+            `batch_filter`, the filter remembers them, and whether it updated first.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances, gains, predicted covariances
+        means : array like Xs
+            Each step's x, given all the readings.
+        covariances, gains, predicted_covariances : (n, d, d) arrays, or each a MatrixSequence
+            Each step's P likewise, its smoother's gain, and the P of the forecast made from it.
         """
         self._require_global("rts_smoother", "Use MovingSubspace(lag=...) and smoothed(), or")
         return run_smoother(self, Xs, Ps, {"Q": Qs}, us, np.linalg.inv, progress)

@@ -39,8 +39,10 @@ class Ensemble(NonlinearFilter):
 
         Parameters
         ----------
-        x, P
-            The mean and the covariance to draw them from.
+        x : (d,) array
+            The mean to draw them around.
+        P : number, vector of variances, array, sparse matrix or structured covariance
+            Their covariance.
         """
         with undone_on_failure(self):
             if self._engine.subspace is None:

@@ -50,27 +50,64 @@ Residual = Callable[..., ArrayLike]
 
 
 class ReducedEKF(PredictXHook):
-    """An extended Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
+    """An extended Kalman filter, which follows nonlinear functions by their derivatives.
 
-    With no subspace this is filterpy's `ExtendedKalmanFilter`. With one, a step needs r tangent
-    directions in place of d, and nothing d x d or d x m is built.
+    From one step to the next, the state x and the readings z follow::
+
+        next x = f(x) + noise of covariance Q
+        z = h(x) + noise of covariance R
+
+    With no subspace this is filterpy's `ExtendedKalmanFilter`. With one, a step takes the model's
+    derivative along r directions in place of d, and nothing d x d or d x m is built. A function
+    with no `tangent` gets finite differences, which cost about r + 1 runs a step.
 
     Parameters
     ----------
-    dim_x, dim_z, dim_u, subspace, projection, center, gate
-        As for `ReducedKalmanFilter`.
+    dim_x, dim_z, dim_u : int
+        The size d of the state, the number m of sensors, and the size of the control.
     model : Model or function of one flat state, optional
-        f. Without it, f(x) = F x + B u, or whatever a subclass's `predict_x` does.
+        The dynamics f. Without it, f(x) = F x + B u, or whatever a subclass's `predict_x` does.
     observation : ObservationOperator, function of one flat state, or matrix, optional
-        h. With it, `update` needs z alone. A matrix is the quickest: it is reduced only once.
+        The sensors h. With it, `update` needs z alone. A matrix is the quickest.
+    subspace : Subspace or MovingSubspace, optional
+        The r directions in which readings may correct the state. By default, all d.
+    projection : {"precision", "covariance"}
+        How a forecast returns to a fixed subspace. See :class:`ReducedKalmanFilter` for which to
+        take.
+    center : {"forecast", "fixed"}
+        Whether x follows the model out of a fixed subspace, as it usually should, or is kept in it.
+    gate : float, optional
+        Leave out a reading that lies more than this many standard deviations off. Try 3.5.
     parameters : dict of Parameter, optional
         Unknowns to estimate beside x. Each goes as a keyword to f and to h, if they name it.
     executor : concurrent.futures.Executor, optional
-        Where the model's runs go, in blocks of directions.
+        Where the model's runs go, in blocks. It pays for a slow model.
     difference_step : float, optional
-        The length of the finite differences of f and h, in standard deviations: each moves the
-        state until some entry has gone this far. By default the filter chooses the steps, and now
-        and then probes the functions for noise. With a step of your own it runs no probes.
+        The length of the finite differences of f and h: each moves the state until some entry has
+        gone this many standard deviations. By default the filter chooses, and now and then spends a
+        few runs to look for noise in the functions. With a step of your own it does not.
+
+    Attributes
+    ----------
+    x : (d,) or (d, 1) array
+        The estimate, at first zero. Results come flat or as columns, as x is.
+    P, Q, R : number, vector of variances, array, sparse matrix or structured covariance
+        The covariances of x, of the model's noise and of the sensors' noise. Each starts as the
+        identity, and is read as in :class:`ReducedKalmanFilter`.
+    F, B : number, array, sparse matrix or LinearOperator
+        The dynamics and the effect of a control, for a filter with no `model`.
+    x_prior, P_prior, x_post, P_post : as x and P
+        Copies of the estimate after the latest `predict`, and after the latest `update`.
+    z, y, K, S, SI : arrays, or light matrices below full rank
+        The latest readings, residual and gain, and the residual's covariance and its inverse.
+    parameters : dict of Parameter
+        The present estimates, if the filter was built with any. Replace one to start it afresh.
+    parameter_history, smoothed_parameter_history : dict of Parameter
+        The same for each step of the latest `batch_filter`, and of the latest `rts_smoother`.
+    model, observation, difference_step : as given
+        They may be replaced between steps.
+    inv : function
+        Inverts S. Set it only for an inverse of your own: by default none is formed outright.
 
     Examples
     --------
@@ -79,6 +116,9 @@ class ReducedEKF(PredictXHook):
     >>> ekf.predict()
     >>> ekf.x, ekf.P.round(4)
     (array([9.]), array([[37.]]))
+    >>> ekf.update(3.2)
+    >>> ekf.x.round(2)
+    array([9.61])
     """
 
     def __init__(
@@ -119,10 +159,10 @@ class ReducedEKF(PredictXHook):
 
         Parameters
         ----------
-        u : optional
-            A control. It goes to the model as ``u=``, or else adds B u to the state.
+        u : object, optional
+            A control. It goes to the model as `u=`, or with no model adds B u to the state.
         **keywords
-            For the model, such as the time or the step.
+            Handed to the model, such as the time or the length of the step.
         """
         has_hook = self._has_hook()
         if not (has_hook or keywords) and self.model is None and self._parameter_state is None:
@@ -149,19 +189,21 @@ class ReducedEKF(PredictXHook):
         Parameters
         ----------
         z : (m,) array or None
-            A reading that is None, NaN or masked is left out, and z = None skips the step.
-        HJacobian, args : optional
-            ``HJacobian(x, *args)`` is h's (m, d) Jacobian. By default, h's `tangent` or finite
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        HJacobian : function, optional
+            `HJacobian(x, *args)` is the (m, d) Jacobian of h. By default, h's `tangent` or finite
             differences take its place.
-        Hx, hx_args : optional
-            ``Hx(x, *hx_args)`` is h(x). By default h is `observation`.
-        R : optional
-            Stands in for the attribute, for this call.
+        Hx : function, ObservationOperator or matrix, optional
+            h for this call, as in `Hx(x, *hx_args)`. By default, `observation`.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
+        args, hx_args : tuples, optional
+            Further arguments of `HJacobian`, and of h.
         residual : function
-            ``residual(z, h(x))`` is their difference; give your own for angles.
+            `residual(z, h(x))` is their difference. Give your own for angles.
         iterations : int
-            Above 1, h is linearised again at each new estimate, at most this many times, and x
-            ends at the posterior's mode.
+            Above 1, h is linearised again at each new estimate, at most this many times, to find
+            the most probable state. Try 20 if h bends within the forecast's error.
         """
         if z is None and compiled_step.skip(self):
             return None
@@ -202,10 +244,14 @@ class ReducedEKF(PredictXHook):
 
         Parameters
         ----------
-        z, HJacobian, Hx, args, hx_args
-            As for `update`.
-        u : optional
-            As for `predict`.
+        z : (m,) array or None
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        HJacobian, Hx : functions, optional
+            The Jacobian of h, and h itself, as for `update`. By default h is `observation`.
+        args, hx_args : tuples, optional
+            Further arguments of `HJacobian`, and of h.
+        u : object, optional
+            A control. It goes to the model as `u=`, or with no model adds B u to the state.
         """
         with undone_on_failure(self, EDITABLE if self._has_hook() else ()):
             ReducedEKF.predict(self, u)
@@ -225,23 +271,34 @@ class ReducedEKF(PredictXHook):
         rng: Seed = None,
         progress: bool = False,
     ) -> Chain:
-        """Draw by MCMC from the exact posterior of the present forecast and the readings.
+        """Draw states from the exact posterior of the forecast and the readings, by MCMC.
 
-        Call it between `predict` and `update`. It runs h only, and the filter does not change.
+        It shows what `update`, which keeps a Gaussian, misses of a nonlinear h. Call it between
+        `predict` and `update`. It runs h only, and the filter does not change.
 
         Parameters
         ----------
-        z, HJacobian, Hx, R, args, hx_args, residual
-            As for `update`.
+        z : (m,) array
+            The readings. One that is None, NaN or masked is left out.
         n : int
             The number of draws.
+        HJacobian, Hx : functions, optional
+            The Jacobian of h, and h itself, as for `update`. By default h is `observation`.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
+        args, hx_args : tuples, optional
+            Further arguments of `HJacobian`, and of h.
+        residual : function
+            `residual(z, h(x))` is their difference. Give your own for angles.
         rng : seed or numpy.random.Generator, optional
+            The source of the random numbers. By default, `np.random.seed` decides.
         progress : bool
             Whether to show a progress bar.
 
         Returns
         -------
         Chain
+            The draws. Judge them by their `effective_sample_size`.
         """
         z, present, R = self._checked_readings(z, self.observation if Hx is None else Hx, R)
         measurement = self._new_measurement(z, present, HJacobian, Hx, R, args, hx_args, residual)
@@ -267,14 +324,32 @@ class ReducedEKF(PredictXHook):
 
         Parameters
         ----------
-        zs, Fs, Qs, Rs, Bs, us, update_first, saver, progress
-            As for `ReducedKalmanFilter.batch_filter`.
-        HJacobian, Hx, **options
-            For `update`.
+        zs : (n, m) array, list, or table from pandas, Polars or xarray
+            Each step's readings, with None, NaN or a mask for the gaps.
+        HJacobian, Hx : functions, optional
+            The Jacobian of h, and h itself, as for `update`. By default h is `observation`.
+        Fs, Qs, Rs, Bs : sequences of n, optional
+            Each step's own F, Q, R or B. An entry of None stands for the attribute. `Fs` and `Bs`
+            are for a filter with no `model`.
+        us : sequence of n, optional
+            Each step's control, for `predict`.
+        update_first : bool
+            Whether each step updates before it predicts.
+        saver : object, optional
+            Its `save()` is called after each step, as for filterpy's `Saver`.
+        progress : bool
+            Whether to show a progress bar.
+        **options
+            Handed to each `update`, such as `iterations`.
 
         Returns
         -------
-        means, covariances, predicted means, predicted covariances
+        means : (n, d) or (n, d, 1) array
+            x after each update.
+        covariances : (n, d, d) array, or MatrixSequence below full rank
+            P after each update.
+        predicted_means, predicted_covariances : likewise
+            x and P after each predict.
         """
         require_one_source_of_noise(Rs, options)
         if HJacobian is not None or Hx is not None:
@@ -301,16 +376,26 @@ class ReducedEKF(PredictXHook):
     ) -> SmoothedRun:
         """Improve each step of a run with the readings after it. The filter does not change.
 
-        f is linearised at each filtered mean.
+        The model runs again, for its derivative at each filtered mean.
 
         Parameters
         ----------
-        Xs, Ps, Fs, Qs, inv, Bs, us, progress
-            As for `ReducedKalmanFilter.rts_smoother`.
+        Xs, Ps : sequences of n
+            The means and the covariances that `batch_filter` returned.
+        Fs, Qs, Bs, us : sequences of n, optional
+            Entry k is the matrix or control that leads into step k. For the output of the latest
+            `batch_filter`, the filter remembers them, and whether it updated first.
+        inv : function
+            Inverts each predicted covariance. By default none is inverted outright.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances, gains, predicted covariances
+        means : array like Xs
+            Each step's x, given all the readings.
+        covariances, gains, predicted_covariances : (n, d, d) arrays, or each a MatrixSequence
+            Each step's P likewise, its smoother's gain, and the P of the forecast made from it.
         """
         if type(self).predict is not ReducedEKF.predict and not self._uses_model():
             raise TypeError(

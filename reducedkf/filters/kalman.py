@@ -36,33 +36,68 @@ from reducedkf.typing import (
 
 
 class ReducedKalmanFilter(FilterpyKalmanMethods):
-    """A Kalman filter for x' = F x + B u + N(0, Q), observed as z = H x + N(0, R).
+    """A Kalman filter for linear dynamics and sensors.
 
-    With no subspace this is filterpy's `KalmanFilter`. With one it is the paper's Algorithm 1:
-    every correction lies in the subspace, and nothing d x d or d x m is built.
+    From one step to the next, the state x and the readings z follow::
+
+        next x = F x + B u + noise of covariance Q
+        z = H x + noise of covariance R
+
+    Set the attributes, then call `predict` and `update` in turn. With no subspace this is
+    filterpy's `KalmanFilter`. With one, every correction lies in the subspace and nothing d x d or
+    d x m is built, so the state can have millions of entries.
 
     Parameters
     ----------
     dim_x, dim_z, dim_u : int
-        The sizes d, m and that of the control.
+        The size d of the state, the number m of sensors, and the size of the control.
     subspace : Subspace or MovingSubspace, optional
-        The directions in which readings may correct the state: fixed ones, or the leading ones of
-        each forecast.
-    projection : "precision" or "covariance"
-        Condition the forecast on a fixed subspace (the paper), or marginalise it.
-    center : "forecast" or "fixed"
-        Look for the state around the forecast (the paper), or around ``subspace.mean``.
+        The r directions in which readings may correct the state: fixed ones, such as the main
+        patterns of past states, or the leading ones of each forecast. By default, all d.
+    projection : {"precision", "covariance"}
+        How a forecast's uncertainty returns to a fixed subspace. "precision" takes the error to
+        have stayed inside, which narrows P. "covariance" drops the part outside, and is the more
+        cautious: take it if Q is singular or made from `subspace.covariance`.
+    center : {"forecast", "fixed"}
+        "forecast" lets x follow the model out of a fixed subspace, and confines only the
+        corrections. "fixed" keeps x at `subspace.mean` plus the subspace, and needs several times
+        the rank for the same accuracy.
     gate : float, optional
         Leave out a reading that lies more than this many standard deviations from its prediction,
-        unless most do, so it takes three sensors or more. Try 3.5.
-        `gated_sensors` tells which were left out.
+        unless most do, so it takes three sensors or more. Try 3.5. `gated_sensors` tells which were
+        left out.
 
     Attributes
     ----------
     x : (d,) or (d, 1) array
-        The estimate. Results come flat or as columns, as x is.
-    F, H, B : array, sparse matrix or LinearOperator
+        The estimate, at first zero. Results come flat or as columns, as x is. With a fixed
+        subspace, start from `subspace.mean`.
     P, Q, R : number, vector of variances, array, sparse matrix or structured covariance
+        The covariances of x, of the model's noise and of the sensors' noise, each at first the
+        identity. A number stands for that multiple of it. The structured ones are
+        :class:`LowRankPlusDiagonal`, :class:`KernelFit`, :class:`GMRFFit` and
+        `subspace.covariance`.
+    F, H, B : number, array, sparse matrix or LinearOperator
+        The (d, d) dynamics, the (m, d) sensors, and the (d, dim_u) effect of a control. At first
+        they are the identity, zero and None.
+    x_prior, P_prior, x_post, P_post : as x and P
+        Copies of the estimate after the latest `predict`, and after the latest `update`.
+    z, y, K, S, SI : arrays, or light matrices below full rank
+        The latest readings, residual and gain, and the residual's covariance and its inverse.
+    M : (d, m) matrix
+        The cross-covariance that `update_correlated` uses, at first zero.
+    gate : float or None
+        A filter that was built with a gate follows any later change to it.
+    inv : function
+        Inverts S. Set it only for an inverse of your own: by default none is formed outright.
+
+    Notes
+    -----
+    Attributes are checked when a step uses them, and a call that fails changes nothing.
+
+    Below full rank, an assigned P is projected onto the subspace. P, K, S and SI are then light
+    matrices, which offer `shape`, `diagonal()`, `@`, indexing and `toarray()` without being stored
+    in full.
 
     Examples
     --------
@@ -105,8 +140,9 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         ----------
         u : array, optional
             A control, which adds B u to the state.
-        B, F, Q : optional
-            Stand in for the attributes, for this call.
+        B, F, Q : matrices, optional
+            The control's effect, the dynamics and their noise for this call. By default, the
+            attributes.
         """
         F, Q = self.F if F is None else F, self.Q if Q is None else Q
         if compiled_step.predict(self, F, Q, self.B if B is None else B, u, self._alpha_sq):
@@ -123,9 +159,11 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Parameters
         ----------
         z : (m,) array or None
-            A reading that is None, NaN or masked is left out, and z = None skips the step.
-        R, H : optional
-            Stand in for the attributes, for this call.
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
+        H : (m, d) matrix, optional
+            The sensors for this call. By default, the attribute.
         """
         if z is None and compiled_step.skip(self):
             return None
@@ -159,22 +197,27 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Parameters
         ----------
         zs : (n, m) array, list, or table from pandas, Polars or xarray
-            The readings, with None, NaN or a mask for the gaps. Where `zs` has labels, the
+            Each step's readings, with None, NaN or a mask for the gaps. Where `zs` has labels, the
             matrices and controls that have them too are matched to it by sensor and by time.
-        Fs, Qs, Hs, Rs, Bs, us : sequences, optional
-            Each step's own matrix or control. An entry of None stands for the attribute.
+        Fs, Qs, Hs, Rs, Bs : sequences of n, optional
+            Each step's own F, Q, H, R or B. An entry of None stands for the attribute.
+        us : sequence of n, optional
+            Each step's control, for `predict`.
         update_first : bool
             Whether each step updates before it predicts.
-        saver : optional
-            Its `save()` is called after each step.
+        saver : object, optional
+            Its `save()` is called after each step, as for filterpy's `Saver`.
         progress : bool
             Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances, predicted means, predicted covariances
-            Of shapes (n, *x.shape) and (n, d, d). Below full rank the covariances are sequences
-            that index like arrays but hold r x r numbers a step.
+        means : (n, d) or (n, d, 1) array
+            x after each update.
+        covariances : (n, d, d) array, or MatrixSequence below full rank
+            P after each update.
+        predicted_means, predicted_covariances : likewise
+            x and P after each predict.
         """
         per_step = {"F": Fs, "Q": Qs, "H": Hs, "R": Rs, "B": Bs}
         constant = Fs is Qs is Hs is Bs is us is saver is None
@@ -207,11 +250,11 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
 
         Parameters
         ----------
-        Xs, Ps
+        Xs, Ps : sequences of n
             The means and the covariances that `batch_filter` returned.
-        Fs, Qs, Bs, us : sequences, optional
-            Entry k leads into step k. For the output of the latest `batch_filter`, leave them out
-            or give the same again: the filter remembers them, and whether it updated first.
+        Fs, Qs, Bs, us : sequences of n, optional
+            Entry k is the matrix or control that leads into step k. For the output of the latest
+            `batch_filter`, the filter remembers them, and whether it updated first.
         inv : function
             Inverts each predicted covariance. By default none is inverted outright.
         progress : bool
@@ -219,8 +262,10 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
 
         Returns
         -------
-        means, covariances, gains, predicted covariances
-            In the forms that `batch_filter` gives.
+        means : array like Xs
+            Each step's x, given all the readings.
+        covariances, gains, predicted_covariances : (n, d, d) arrays, or each a MatrixSequence
+            Each step's P likewise, its smoother's gain, and the P of the forecast made from it.
         """
         return run_smoother(self, Xs, Ps, {"F": Fs, "Q": Qs, "B": Bs}, us, inv, progress)
 

@@ -46,7 +46,7 @@ class Readouts(Versioned):
 
     @property
     def likelihood(self) -> float:
-        """exp(`log_likelihood`), kept above zero so that it can serve as a weight."""
+        """The exponential of `log_likelihood`, kept above zero so that it can serve as a weight."""
         return max(math.exp(min(self.log_likelihood, 709.0)), sys.float_info.min)
 
     @property
@@ -63,10 +63,11 @@ class Readouts(Versioned):
 
     @property
     def coordinates(self) -> np.ndarray | None:
-        """The paper's alpha, of shape (r,): x = centre + subspace.basis @ coordinates.
+        """The estimate in the columns of a fixed subspace's basis, of shape (r,); or else None.
 
-        The centre is `x_prior`, or `subspace.mean` with ``center="fixed"``. None unless the
-        subspace is a fixed one.
+        The centre is `x_prior`, or with `center="fixed"` the subspace's mean, in::
+
+            x = centre + subspace.basis @ coordinates
         """
         if not isinstance(self._engine.subspace, Subspace):
             return None
@@ -76,7 +77,12 @@ class Readouts(Versioned):
 
     @property
     def coordinate_covariance(self) -> np.ndarray | None:
-        """The paper's Psi, of shape (r, r): P = basis @ Psi @ basis.T, for a fixed subspace."""
+        """The (r, r) covariance of `coordinates`, for a fixed subspace; or else None.
+
+        It gives the covariance of the state as::
+
+            P = subspace.basis @ coordinate_covariance @ subspace.basis.T
+        """
         if not isinstance(self._engine.subspace, Subspace):
             return None
         state = self._as_gaussian()
@@ -85,12 +91,19 @@ class Readouts(Versioned):
 
     @property
     def rescue_factor(self) -> float:
-        """What a `MovingSubspace`'s rescue multiplied Q by in the latest `predict`; mostly 1."""
+        """What the latest `predict` multiplied Q by, to rescue a filter with a moving subspace.
+
+        It is mostly 1. If it stays above that, Q, R or the rank is too small.
+        """
         return self._moving_experience().rescue.factor
 
     @property
     def regression_reach(self) -> float | None:
-        """The reach with which the latest `predict` inferred the model's action, if it did."""
+        """How far apart entries could act on each other in the latest `predict`, or None.
+
+        An ensemble filter with a moving subspace infers the model's action within this distance. It
+        is the subspace's `reach`, or else the one that the filter chose.
+        """
         return self._moving_experience().reach
 
     def std(self) -> np.ndarray:
@@ -99,22 +112,25 @@ class Readouts(Versioned):
         Returns
         -------
         array of x's shape
+            The roots of P's diagonal. They leave out any error outside the subspace.
         """
         _, shown = self._checked_state()
         return self._like_x(np.sqrt(np.maximum(shown.P.diagonal(), 0.0)))
 
     def sample(self, n: int = 1, *, rng: Seed = None) -> np.ndarray:
-        """Draw states from N(x, P).
+        """Draw states from the Gaussian with the mean x and the covariance P.
 
         Parameters
         ----------
         n : int
-            How many.
+            The number of draws.
         rng : seed or numpy.random.Generator, optional
+            The source of the random numbers. By default, `np.random.seed` decides.
 
         Returns
         -------
         (n, d) array
+            One state a row.
         """
         state = self._to_sample()
         root = state.root

@@ -44,48 +44,85 @@ from reducedkf.typing import (
 
 
 class ReducedUKF(SigmaSums):
-    """An unscented Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
+    """An unscented Kalman filter, which follows nonlinear functions without their derivatives.
 
-    It runs f and h at sigma points, which lie on either side of x, and so needs no
-    derivatives. With no subspace this is filterpy's `UnscentedKalmanFilter`. With one, a step takes
-    2r + 1 runs in place of 2d + 1, and nothing d x d or m x m is built.
+    From one step to the next, the state x and the readings z follow::
+
+        next x = f(x) + noise of covariance Q
+        z = h(x) + noise of covariance R
+
+    It runs f and h at sigma points, which lie on either side of x. Take it where they bend within
+    the filter's error. With no subspace this is filterpy's `UnscentedKalmanFilter`. With one of
+    rank r, a step takes 2r + 1 runs in place of 2d + 1, and nothing d x d or m x m is built.
 
     Parameters
     ----------
     dim_x, dim_z : int
         The size d of the state, and the number m of sensors.
     dt : float
-        Handed to `fx`: to a batched one only if it names `dt`.
-    hx : ObservationOperator, function ``hx(x)``, or matrix
-        h. A matrix is the quickest.
-    fx : Model or function ``fx(x, dt)``
-        f.
-    points : optional
+        The length of a step. It goes to `fx`: to a :class:`Model` only if its `step` names `dt`.
+    hx : ObservationOperator, function `hx(x)`, or matrix
+        The sensors h. A matrix is the quickest.
+    fx : Model or function `fx(x, dt)`
+        The dynamics f.
+    points : object, optional
         The rule for the sigma points, such as filterpy's `MerweScaledSigmaPoints`. Its n is the
-        rank, or d with no subspace, plus the number of entries in `parameters`. The default is
-        Merwe's with alpha^2 = 3 / n, beta = 2 and kappa = 0.
-    sqrt_fn : optional
+        rank, or d with no subspace, plus the number of entries in `parameters`. The default suits
+        most uses: it is Merwe's, with alpha^2 = 3 / n, beta = 2 and kappa = 0.
+    sqrt_fn : function, optional
         Kept as `msqrt` and never used, as in filterpy. Give the points a `sqrt_method` instead.
-    x_mean_fn, z_mean_fn : functions ``(rows, weights)``, optional
-        The weighted mean of states, or of readings, for quantities such as angles.
-    residual_x, residual_z : functions ``(a, b)``, optional
+    x_mean_fn, z_mean_fn : functions of `(rows, weights)`, optional
+        The weighted mean of states, and of readings, for quantities such as angles.
+    residual_x, residual_z : functions of `(a, b)`, optional
         Likewise, a - b.
-    state_add : function ``(x, shift)``, optional
+    state_add : function of `(x, shift)`, optional
         Likewise, x + shift. This, `x_mean_fn` and `residual_x` need full rank.
-    subspace, projection, center, gate
-        As for `ReducedKalmanFilter`, except that covariance projection is the default.
+    subspace : Subspace, optional
+        The r directions in which readings may correct the state. By default, all d.
+    projection : {"covariance", "precision"}
+        How a forecast returns to the subspace, as in :class:`ReducedKalmanFilter`. Keep the default
+        here: with noisy readings, "precision" loses track unless Q is large.
+    center : {"forecast", "fixed"}
+        Whether x follows the model out of the subspace, as it usually should, or is kept in it.
+    gate : float, optional
+        Leave out a reading that lies more than this many standard deviations off. Try 3.5.
     parameters : dict of Parameter, optional
         Unknowns to estimate beside x. Each goes as a keyword to `fx` and `hx`, if they name it.
     executor : concurrent.futures.Executor, optional
-        Where the model's runs go, in blocks of points.
+        Where the model's runs go, in blocks of points. It pays for a slow model.
+
+    Attributes
+    ----------
+    x : (d,) or (d, 1) array
+        The estimate, at first zero. Results come flat or as columns, as x is.
+    P, Q, R : number, vector of variances, array, sparse matrix or structured covariance
+        The covariances of x, of the model's noise and of the sensors' noise. Each starts as the
+        identity, and is read as in :class:`ReducedKalmanFilter`.
+    x_prior, P_prior, x_post, P_post : as x and P
+        Copies of the estimate after the latest `predict`, and after the latest `update`.
+    z, y, K, S, SI : arrays, or light matrices below full rank
+        The latest readings, residual and gain, and the residual's covariance and its inverse.
+    parameters : dict of Parameter
+        The present estimates, if the filter was built with any. Replace one to start it afresh.
+    parameter_history, smoothed_parameter_history : dict of Parameter
+        The same for each step of the latest `batch_filter`, and of the latest `rts_smoother`.
+    Wm, Wc : arrays
+        The points' weights in means, and in covariances.
+    dt, hx, fx, x_mean, z_mean, residual_x, residual_z, state_add : as given
+        They may be replaced between steps.
+    inv : function
+        Inverts S. Set it only for an inverse of your own: by default none is formed outright.
 
     Examples
     --------
     >>> ukf = ReducedUKF(1, 1, dt=1.0, hx=lambda x: x, fx=lambda x, dt: x**2)
     >>> ukf.x = np.array([3.0])
     >>> ukf.predict()
-    >>> ukf.x.round(4)
+    >>> ukf.x.round(4)  # the mean of a square includes the variance
     array([10.])
+    >>> ukf.update(12.0)
+    >>> ukf.x.round(2)
+    array([11.95])
     """
 
     def __init__(
@@ -146,12 +183,14 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        dt, fx : optional
-            Stand in for the attributes, for this call.
+        dt : float, optional
+            The length of this step. By default, the attribute.
         UT : function, optional
             Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        fx : Model or function, optional
+            The dynamics for this call. By default, the attribute.
         **fx_args
-            For the model, such as a control or the time.
+            Handed to the model, such as a control or the time.
         """
         dt = self.dt if dt is None else dt
         model, transform = self._model_at_points(dt, fx, fx_args), own_transform(UT)
@@ -176,13 +215,15 @@ class ReducedUKF(SigmaSums):
         Parameters
         ----------
         z : (m,) array or None
-            A reading that is None, NaN or masked is left out, and z = None skips the step.
-        R, hx : optional
-            Stand in for the attributes, for this call.
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
         UT : function, optional
-            As for `predict`.
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        hx : ObservationOperator, function or matrix, optional
+            The sensors for this call. By default, the attribute.
         **hx_args
-            For `hx`.
+            Handed to `hx`.
         """
         if z is None and compiled_step.skip(self):
             return None
@@ -220,18 +261,27 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        zs, Rs, saver, Qs, update_first, progress
-            As for `ReducedKalmanFilter.batch_filter`.
-        dts : sequence, optional
-            Entry k is the `dt` that leads into step k.
+        zs : (n, m) array, list, or table from pandas, Polars or xarray
+            Each step's readings, with None, NaN or a mask for the gaps.
+        Rs, dts, Qs : sequences of n, optional
+            Each step's own R, dt or Q. An entry of None stands for the attribute.
         UT : function, optional
-            As for `predict`.
-        us : sequence, optional
-            Entry k goes to the model as ``u=``, on the way into step k.
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        us : sequence of n, optional
+            Each step's control, which goes to the model as `u=`.
+        update_first : bool
+            Whether each step updates before it predicts.
+        saver : object, optional
+            Its `save()` is called after each step, as for filterpy's `Saver`.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances
+        means : (n, d) or (n, d, 1) array
+            x after each update.
+        covariances : (n, d, d) array, or MatrixSequence below full rank
+            P after each update.
         """
 
         def predict(**control: object) -> None:
@@ -260,14 +310,23 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        Xs, Ps, Qs, progress
-            As for `ReducedKalmanFilter.rts_smoother`.
-        dts, UT, us
-            As for `batch_filter`. `dts` may also be one number for all steps.
+        Xs, Ps : sequences of n
+            The means and the covariances that `batch_filter` returned.
+        Qs, dts, us : sequences of n, optional
+            Entry k is the Q, the dt or the control that leads into step k. For the output of the
+            latest `batch_filter`, the filter remembers them, and whether it updated first. `dts`
+            may also be one number for all steps.
+        UT : function, optional
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances, gains
+        means : array like Xs
+            Each step's x, given all the readings.
+        covariances, gains : (n, d, d) arrays, or each a MatrixSequence
+            Each step's P likewise, and its smoother's gain.
         """
         if is_number(dts):
             dts = [dts] * len(np.atleast_1d(Xs))  # type: ignore[list-item]

@@ -20,6 +20,7 @@ class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
     """Lets NumPy treat an object as the array that `toarray` builds."""
 
     shape: tuple[int, ...]
+    #: The type of the entries, which is always float64.
     dtype = np.dtype(float)
     __hash__ = object.__hash__
 
@@ -30,6 +31,7 @@ class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
         Returns
         -------
         array
+            It takes 8 bytes for each entry.
         """
 
     @abstractmethod
@@ -38,6 +40,7 @@ class DenseOnRequest(NDArrayOperatorsMixin, Lean, ABC):
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     def __len__(self) -> int:

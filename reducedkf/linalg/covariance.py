@@ -114,7 +114,7 @@ class Covariance(Shared, StructuredMatrix, Lean):
 
     @cached_property
     def root(self) -> np.ndarray:
-        """A dense A with A A' = C."""
+        """A dense square root A of the covariance C, with A A' = C."""
         return read_only(psd_root(self.toarray()))
 
     def restrict(self, vectors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,11 @@ _limit: float = _Unset(2**30)
 
 
 class DenseLimitError(MemoryError, ValueError):
-    """A dense array would be larger than `set_dense_limit` allows."""
+    """A dense array would be larger than :func:`set_dense_limit` allows, or than the memory.
+
+    It comes before any work, and its message names a cheaper way. It is both a `MemoryError` and a
+    `ValueError`.
+    """
 
 
 def set_dense_limit(nbytes: float) -> float:
@@ -25,7 +29,7 @@ def set_dense_limit(nbytes: float) -> float:
     Parameters
     ----------
     nbytes : float
-        The size in bytes. ``math.inf`` lifts the limit. Until it is set, the limit is 2**30, a
+        The size in bytes. ``math.inf`` lifts the limit. Until it is set, the limit is 1 GiB, a
         square of 11,585 rows; but a run's history, an exact kernel and a taper may fill the
         machine's memory.
 
@@ -43,7 +47,7 @@ def set_dense_limit(nbytes: float) -> float:
 
 @contextmanager
 def dense_limit(nbytes: float) -> Iterator[None]:
-    """Apply `set_dense_limit` inside a ``with`` block only.
+    """Apply :func:`set_dense_limit` inside a ``with`` block only.
 
     Parameters
     ----------

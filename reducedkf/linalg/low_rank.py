@@ -12,14 +12,27 @@ from reducedkf.linalg.factor import lower_root, row_squares
 
 
 class LowRankPlusDiagonal(Covariance):
-    """The covariance ``factor @ factor.T + diag(diagonal)``, stored as its two parts.
+    """A covariance of a few large patterns plus independent noise, stored as those two parts.
+
+    It serves as P, Q or R of any size, cannot be edited, and stands for::
+
+        factor @ factor.T + np.diag(diagonal)
+
+    Products with `@`, indexing and scaling by a number never build that matrix.
 
     Parameters
     ----------
     factor : (n, k) array
         The strong directions, one a column. It is copied, unless it is read-only.
     diagonal : float or (n,) array
-        Variances, zero or more.
+        The variances of the independent noise, zero or more.
+
+    Attributes
+    ----------
+    factor : (n, k) array
+        The directions, read-only.
+    shape : tuple
+        (n, n).
 
     Examples
     --------
@@ -46,6 +59,7 @@ class LowRankPlusDiagonal(Covariance):
 
     @cached_property
     def singular(self) -> bool:
+        """Whether the covariance has no inverse, to working precision."""
         zeros = np.count_nonzero(self._diagonal.diagonal() == 0)
         return bool(zeros > self.factor.shape[1] or (zeros and self._dense.singular))
 

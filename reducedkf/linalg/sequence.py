@@ -15,10 +15,16 @@ _CHEAP_WAYS = "Index one step, as in covariances[k].diagonal(), or one entry: co
 
 
 class MatrixSequence(DenseOnRequest):
-    """Structured matrices of one shape, one for each step.
+    """A run's matrices below full rank, which index like an (n, d, d) array without being one.
 
-    ``sequence[k]`` is the matrix of step k, ``sequence[a:b]`` is a shorter sequence, and
-    ``sequence[:, i, j]`` is an array. Item assignment takes one step's whole matrix.
+    `batch_filter` and `rts_smoother` return these. `sequence[k]` is the light matrix of step k,
+    `sequence[a:b]` is a shorter sequence, and `sequence[:, i, j]` is an array. Item assignment
+    takes one step's whole matrix.
+
+    Attributes
+    ----------
+    shape : tuple
+        (n, d, d).
     """
 
     def __init__(self, items: list[StructuredMatrix], item_shape: tuple[int, ...]) -> None:
@@ -34,6 +40,7 @@ class MatrixSequence(DenseOnRequest):
         Returns
         -------
         MatrixSequence
+            The copy.
         """
         return MatrixSequence([item.copy() for item in self._items], self.shape[1:])
 
@@ -52,6 +59,7 @@ class MatrixSequence(DenseOnRequest):
         Returns
         -------
         (n, d) array
+            For covariances, each step's variances as a row.
         """
         if offset or {axis1 % 3, axis2 % 3} != {1, 2}:
             return np.asarray(self).diagonal(offset, axis1, axis2)

@@ -32,10 +32,12 @@ class StructuredMatrix(DenseOnRequest):
         Parameters
         ----------
         block : (columns, k) array
+            One vector a column.
 
         Returns
         -------
         (rows, k) array
+            `matrix @ block`.
         """
 
     def apply_transposed(self, block: np.ndarray) -> np.ndarray:
@@ -44,10 +46,12 @@ class StructuredMatrix(DenseOnRequest):
         Parameters
         ----------
         block : (rows, k) array
+            One vector a column.
 
         Returns
         -------
         (columns, k) array
+            `matrix.T @ block`.
         """
         return self.apply(block)
 
@@ -57,10 +61,12 @@ class StructuredMatrix(DenseOnRequest):
         Parameters
         ----------
         rows, columns : arrays of int
+            The indices to take.
 
         Returns
         -------
         (len(rows), len(columns)) array
+            The entries where those rows and columns cross.
         """
         result = np.empty((len(rows), len(columns)))
         width = max(1, 2**22 // max(self.shape))
@@ -83,6 +89,7 @@ class StructuredMatrix(DenseOnRequest):
         Returns
         -------
         float
+            For a covariance, the total variance.
         """
         return float(self.diagonal().sum())
 
@@ -100,6 +107,7 @@ class StructuredMatrix(DenseOnRequest):
         Returns
         -------
         matrix
+            The copy, or the matrix itself if it cannot be edited.
         """
         return self
 
@@ -113,10 +121,12 @@ class StructuredMatrix(DenseOnRequest):
         Parameters
         ----------
         other : array or sparse matrix
+            The right-hand factor.
 
         Returns
         -------
         array
+            `matrix @ other`.
         """
         return _product(self.apply, self.shape, other)
 
@@ -153,10 +163,12 @@ class StructuredMatrix(DenseOnRequest):
         Parameters
         ----------
         key : index
+            Anything that indexes a two-dimensional array.
 
         Returns
         -------
         rows, columns : arrays of int
+            The row and the column of each selected entry.
         """
         rows = np.broadcast_to(np.arange(self.shape[0])[:, None], self.shape)
         columns = np.broadcast_to(np.arange(self.shape[1]), self.shape)

@@ -37,8 +37,10 @@ class PredictXHook(WithParameters):
 
         Parameters
         ----------
-        u, **keywords : optional
-            What `predict` was given.
+        u : object, optional
+            The control that `predict` was given.
+        **keywords
+            Its other keywords.
         """
         x, _ = read_state(self.x, self.dim_x)
         if (model := self._model_map(len(x), u, keywords)) is not None:

@@ -61,12 +61,18 @@ class FilterpyKalmanMethods(Filter):
 
         Parameters
         ----------
-        u, B, F, Q
-            As for `predict`.
+        u : array, optional
+            A control, which adds B u to the state.
+        B, F, Q : matrices, optional
+            The control's effect, the dynamics and their noise for this call. By default, the
+            attributes.
 
         Returns
         -------
-        x, P
+        x : array
+            The predicted estimate.
+        P : matrix
+            Its covariance.
         """
         return self._x_and_P(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha).prior())
 
@@ -76,10 +82,14 @@ class FilterpyKalmanMethods(Filter):
         Parameters
         ----------
         z : (m,) array or None
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
 
         Returns
         -------
-        x, P
+        x : array
+            The corrected estimate.
+        P : matrix
+            Its covariance.
         """
         z, present, R = self._checked_readings(z, self.H)
         if none_present(present):
@@ -91,8 +101,10 @@ class FilterpyKalmanMethods(Filter):
 
         Parameters
         ----------
-        u, B
-            As for `predict`.
+        u : array, optional
+            A control, which adds B u to the state.
+        B : matrix, optional
+            Its effect for this call. By default, the attribute.
         """
         engine, (x, shown) = self._engine, self._checked_state()
         if engine.subspace is not None and self.center == "fixed":  # then P bears on x
@@ -108,7 +120,7 @@ class FilterpyKalmanMethods(Filter):
         Parameters
         ----------
         z : (m,) array or None
-            A missing reading makes no correction.
+            The readings. One that is missing makes no correction.
         """
         z, present, R = self._checked_readings(z, self.H)
         if none_present(present):
@@ -131,8 +143,12 @@ class FilterpyKalmanMethods(Filter):
 
         Parameters
         ----------
-        z, R, H
-            As for `update`.
+        z : (m,) array or None
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
+        H : (m, d) matrix, optional
+            The sensors for this call. By default, the attribute.
         """
         z, present, R = self._checked_readings(z, self.H if H is None else H, R)
         if none_present(present):
@@ -168,8 +184,8 @@ class FilterpyKalmanMethods(Filter):
             The index of the first of these sensors.
         z_i : array
             Their readings.
-        R_i, H_i : optional
-            By default their parts of R and H.
+        R_i, H_i : matrices, optional
+            Their noise, and their rows of H. By default, their parts of the attributes.
         """
         z_i, R_i, R = align_part(start, z_i, R_i, H_i, self.H, self.R)
         z, present = read_readings(z_i)
@@ -190,11 +206,12 @@ class FilterpyKalmanMethods(Filter):
         self._commit_update(posterior, self._update_record.merged(part, start, size))
 
     def residual_of(self, z: ReadingsLike) -> np.ndarray:
-        """z - H x_prior. The filter does not change.
+        """The readings less their prediction, z - H x_prior. The filter does not change.
 
         Parameters
         ----------
         z : (m,) array
+            The readings, with None, NaN or a mask for the gaps.
 
         Returns
         -------
@@ -230,11 +247,12 @@ class FilterpyKalmanMethods(Filter):
         Parameters
         ----------
         z : (m,) array
+            The readings, with None, NaN or a mask for the gaps.
 
         Returns
         -------
         float
-            The log density of N(H x, H P H' + R) at z.
+            The log density at z of a Gaussian with the mean H x and the covariance H P H' + R.
         """
         if z is None:
             return LOG_OF_NOTHING
@@ -257,8 +275,13 @@ class FilterpyKalmanMethods(Filter):
         ----------
         z : (m,) array, optional
             Readings to check too.
-        H, R, F, Q : optional
-            Stand in for the attributes.
+        H, R, F, Q : matrices, optional
+            To check in place of the attributes.
+
+        Raises
+        ------
+        ValueError
+            It names the attribute, and is an `AssertionError` too, as in filterpy.
         """
         try:
             size = len(self._checked_state()[0])

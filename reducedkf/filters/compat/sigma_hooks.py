@@ -79,12 +79,18 @@ class SigmaHooks(WithParameters):
     def compute_process_sigmas(
         self, dt: float, fx: ModelLike | None = None, **fx_args: object
     ) -> None:
-        """Put f at the points into `sigmas_f`. `predict` uses an override of this in its place.
+        """Run the model at the sigma points, and put the results into `sigmas_f`.
+
+        If a subclass overrides this, `predict` calls that.
 
         Parameters
         ----------
-        dt, fx, **fx_args
-            As for `predict`.
+        dt : float
+            The length of the step.
+        fx : Model or function, optional
+            The dynamics for this call. By default, the attribute.
+        **fx_args
+            Handed to the model.
         """
         with undone_on_failure(self):
             state = self._working_estimate()
@@ -94,17 +100,21 @@ class SigmaHooks(WithParameters):
     def cross_variance(
         self, x: ArrayLike, z: ArrayLike, sigmas_f: ArrayLike, sigmas_h: ArrayLike
     ) -> np.ndarray:
-        """The weighted covariance of points and readings. `update` uses an override in its place.
+        """The weighted covariance of sigma points and their readings.
+
+        If a subclass overrides this, `update` calls that.
 
         Parameters
         ----------
         x, z : (d,) and (m,) arrays
-            Their means.
+            The means of the points and of their readings.
         sigmas_f, sigmas_h : (k, d) and (k, m) arrays
+            The points, and h at each, as rows.
 
         Returns
         -------
         (d, m) array
+            The covariance of each entry with each reading.
         """
         x, z, weights = real_array(x, "x").ravel(), real_array(z, "z").ravel(), np.ravel(self.Wc)
         states = finite_matrix(sigmas_f, "sigmas_f", len(weights), len(x))

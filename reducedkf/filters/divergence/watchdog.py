@@ -24,7 +24,12 @@ from reducedkf.warn import warn
 
 
 class DivergenceWarning(RuntimeWarning):
-    """The readings land far outside what a reduced filter expects. The message says why."""
+    """The readings land far outside what a reduced filter expects.
+
+    The message names the likely cause and its fix: a start far from the subspace's mean, wrong
+    units, a wild reading, or too small a Q, R or rank. Each cause is reported once. A filter with
+    no subspace never issues it.
+    """
 
 
 # A surprise above this adds to the evidence, at most 1 an update; one below it takes away.
