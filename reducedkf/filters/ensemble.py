@@ -306,8 +306,8 @@ class ReducedEnKF(TextbookEnsemble):
         Xs, Ps : sequences of n
             The means and the covariances that `batch_filter` returned.
         Qs, us : sequences of n, optional
-            Entry k is the Q or the control that leads into step k. For the output of the latest
-            `batch_filter`, the filter remembers them, and whether it updated first.
+            Entry k is the Q or the control that leads into step k. The filter remembers those of
+            its latest `batch_filter`, and whether that updated first, so only other runs need them.
         progress : bool
             Whether to show a progress bar.
 

@@ -253,8 +253,8 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
         Xs, Ps : sequences of n
             The means and the covariances that `batch_filter` returned.
         Fs, Qs, Bs, us : sequences of n, optional
-            Entry k is the matrix or control that leads into step k. For the output of the latest
-            `batch_filter`, the filter remembers them, and whether it updated first.
+            Entry k is the matrix or control that leads into step k. The filter remembers those of
+            its latest `batch_filter`, and whether that updated first, so only other runs need them.
         inv : function
             Inverts each predicted covariance. By default none is inverted outright.
         progress : bool

@@ -313,9 +313,9 @@ class ReducedUKF(SigmaSums):
         Xs, Ps : sequences of n
             The means and the covariances that `batch_filter` returned.
         Qs, dts, us : sequences of n, optional
-            Entry k is the Q, the dt or the control that leads into step k. For the output of the
-            latest `batch_filter`, the filter remembers them, and whether it updated first. `dts`
-            may also be one number for all steps.
+            Entry k is the Q, the dt or the control that leads into step k. The filter remembers
+            those of its latest `batch_filter`, and whether that updated first, so only other runs
+            need them. `dts` may also be one number for all steps.
         UT : function, optional
             Takes the place of filterpy's `unscented_transform`. It needs full rank.
         progress : bool
