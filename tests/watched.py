@@ -1,6 +1,5 @@
 """Small problems whose right settings are known, for the warnings and for `diagnose`."""
 
-from copy import deepcopy
 from functools import cache
 
 import numpy as np
@@ -44,23 +43,24 @@ def lorenz_filter(twin, rank, q, r=1.0, N=None):
 
 @cache
 def _temperatures(seed, steps, rank):
-    """A subspace from 200 fields, the fields after those, and the generator that drew them."""
+    """A subspace from 200 fields, the fields after those, and noise for all their cells."""
     rng, places, orders = np.random.default_rng(seed), np.linspace(0, 1, 400), np.arange(1, 13)
     shapes = np.cos(np.pi * np.outer(orders, places)) / orders[:, None]
     weights = np.zeros((200 + steps, 12))
     for t in range(1, len(weights)):
         weights[t] = 0.8 * weights[t - 1] + 0.6 * rng.normal(size=12)
     fields = 5 + 23 * np.exp(-((places - 0.4) ** 2) / 0.1) + weights @ shapes
-    return Subspace.from_snapshots(fields[:200], rank=rank), fields[200:], rng
+    noise = rng.normal(size=400 * steps)
+    return Subspace.from_snapshots(fields[:200], rank=rank), fields[200:], noise
 
 
 class Sea:
     """Temperatures of 5 to 28 degrees that wander by about 1, read by m sensors with noise 0.2."""
 
     def __init__(self, seed=0, m=40, steps=60, rank=12):
-        self.subspace, fields, rng = _temperatures(seed, steps, rank)
+        self.subspace, fields, noise = _temperatures(seed, steps, rank)
         self.H = np.eye(400)[200 // m :: 400 // m][:m]
-        self.zs = fields @ self.H.T + 0.2 * deepcopy(rng).normal(size=(steps, m))
+        self.zs = fields @ self.H.T + 0.2 * noise[: steps * m].reshape(steps, m)
 
     def filter(self, kind="kf", x="mean", p=1.0, q=0.4, r=0.04, model=lambda x: x):
         """A filter whose x is the subspace's mean, or the given one, or for None is left unset."""
