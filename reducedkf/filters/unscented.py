@@ -17,13 +17,14 @@ from reducedkf.core.algorithms import unscented_analysis, unscented_forecast
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
 from reducedkf.core.propagate import by_sigma_points
-from reducedkf.filters import compiled_step, compiled_unscented
+from reducedkf.filters.base import Analysis
 from reducedkf.filters.compat.moments import Transform
 from reducedkf.filters.compat.points import DefaultPoints, SigmaRecord, Sigmas
-from reducedkf.filters.compat.sigma_sums import Analysis, SigmaSums, own_transform
-from reducedkf.filters.inputs import none_present, read_readings
-from reducedkf.filters.runs import run_filter
-from reducedkf.filters.smoother import run_smoother
+from reducedkf.filters.compat.sigma_sums import SigmaSums, own_transform
+from reducedkf.filters.inputs import none_present
+from reducedkf.filters.runs.backward import run_smoother
+from reducedkf.filters.runs.forward import run_filter
+from reducedkf.filters.shortcuts import compiled_step, compiled_unscented
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import is_number
 from reducedkf.linalg.operators import is_matrix
@@ -43,48 +44,85 @@ from reducedkf.typing import (
 
 
 class ReducedUKF(SigmaSums):
-    """An unscented Kalman filter for x' = f(x) + N(0, Q), observed as z = h(x) + N(0, R).
+    """An unscented Kalman filter, which follows nonlinear functions without their derivatives.
 
-    It runs f and h at sigma points, which lie on either side of x, and so needs no
-    derivatives. With no subspace this is filterpy's `UnscentedKalmanFilter`. With one, a step takes
-    2r + 1 runs in place of 2d + 1, and nothing d x d or m x m is built.
+    From one step to the next, the state x and the readings z follow::
+
+        next x = f(x) + noise of covariance Q
+        z = h(x) + noise of covariance R
+
+    It runs f and h at sigma points, which lie on either side of x. Take it where they bend within
+    the filter's error. With no subspace this is filterpy's `UnscentedKalmanFilter`. With one of
+    rank r, a step takes 2r + 1 runs in place of 2d + 1, and nothing d x d or m x m is built.
 
     Parameters
     ----------
     dim_x, dim_z : int
         The size d of the state, and the number m of sensors.
     dt : float
-        Handed to `fx`: to a batched one only if it names `dt`.
-    hx : ObservationOperator, function ``hx(x)``, or matrix
-        h. A matrix is the quickest.
-    fx : Model or function ``fx(x, dt)``
-        f.
-    points : optional
+        The length of a step. It goes to `fx`: to a :class:`Model` only if its `step` names `dt`.
+    hx : ObservationOperator, function `hx(x)`, or matrix
+        The sensors h. A matrix is the quickest.
+    fx : Model or function `fx(x, dt)`
+        The dynamics f.
+    points : object, optional
         The rule for the sigma points, such as filterpy's `MerweScaledSigmaPoints`. Its n is the
-        rank, or d with no subspace, plus the number of entries in `parameters`. The default is
-        Merwe's with alpha^2 = 3 / n, beta = 2 and kappa = 0.
-    sqrt_fn : optional
+        rank, or d with no subspace, plus the number of entries in `parameters`. The default suits
+        most uses: it is Merwe's, with alpha^2 = 3 / n, beta = 2 and kappa = 0.
+    sqrt_fn : function, optional
         Kept as `msqrt` and never used, as in filterpy. Give the points a `sqrt_method` instead.
-    x_mean_fn, z_mean_fn : functions ``(rows, weights)``, optional
-        The weighted mean of states, or of readings, for quantities such as angles.
-    residual_x, residual_z : functions ``(a, b)``, optional
+    x_mean_fn, z_mean_fn : functions of `(rows, weights)`, optional
+        The weighted mean of states, and of readings, for quantities such as angles.
+    residual_x, residual_z : functions of `(a, b)`, optional
         Likewise, a - b.
-    state_add : function ``(x, shift)``, optional
+    state_add : function of `(x, shift)`, optional
         Likewise, x + shift. This, `x_mean_fn` and `residual_x` need full rank.
-    subspace, projection, center, gate
-        As for `ReducedKalmanFilter`, except that covariance projection is the default.
+    subspace : Subspace, optional
+        The r directions in which readings may correct the state. By default, all d.
+    projection : {"covariance", "precision"}
+        How a forecast returns to the subspace, as in :class:`ReducedKalmanFilter`. Keep the default
+        here: with noisy readings, "precision" loses track unless Q is large.
+    center : {"forecast", "fixed"}
+        Whether x follows the model out of the subspace, as it usually should, or is kept in it.
+    gate : float, optional
+        Leave out a reading that lies more than this many standard deviations off. Try 3.5.
     parameters : dict of Parameter, optional
         Unknowns to estimate beside x. Each goes as a keyword to `fx` and `hx`, if they name it.
     executor : concurrent.futures.Executor, optional
-        Where the model's runs go, in blocks of points.
+        Where the model's runs go, in blocks of points. It pays for a slow model.
+
+    Attributes
+    ----------
+    x : (d,) or (d, 1) array
+        The estimate, at first zero. Results come flat or as columns, as x is.
+    P, Q, R : number, vector of variances, array, sparse matrix or structured covariance
+        The covariances of x, of the model's noise and of the sensors' noise. Each starts as the
+        identity, and is read as in :class:`ReducedKalmanFilter`.
+    x_prior, P_prior, x_post, P_post : as x and P
+        Copies of the estimate after the latest `predict`, and after the latest `update`.
+    z, y, K, S, SI : arrays, or light matrices below full rank
+        The latest readings, residual and gain, and the residual's covariance and its inverse.
+    parameters : dict of Parameter
+        The present estimates, if the filter was built with any. Replace one to start it afresh.
+    parameter_history, smoothed_parameter_history : dict of Parameter
+        The same for each step of the latest `batch_filter`, and of the latest `rts_smoother`.
+    Wm, Wc : arrays
+        The points' weights in means, and in covariances.
+    dt, hx, fx, x_mean, z_mean, residual_x, residual_z, state_add : as given
+        They may be replaced between steps.
+    inv : function
+        Inverts S. Set it only for an inverse of your own: by default none is formed outright.
 
     Examples
     --------
     >>> ukf = ReducedUKF(1, 1, dt=1.0, hx=lambda x: x, fx=lambda x, dt: x**2)
     >>> ukf.x = np.array([3.0])
     >>> ukf.predict()
-    >>> ukf.x.round(4)
+    >>> ukf.x.round(4)  # the mean of a square includes the variance
     array([10.])
+    >>> ukf.update(12.0)
+    >>> ukf.x.round(2)
+    array([11.95])
     """
 
     def __init__(
@@ -129,8 +167,8 @@ class ReducedUKF(SigmaSums):
             f = keywords_of_target(fx, "step", 1)
             h = None if hx is None or fx is None else keywords_of_target(hx, "observe", 0)
             self._start_parameters(parameters, f, h)
-        self.points_fn = DefaultPoints(self._directions()[0]) if points is None else points
-        self._sigmas = SigmaRecord(Sigmas(), Sigmas())
+        self.points_fn = DefaultPoints(self._point_directions()[0]) if points is None else points
+        self._sigma_record = SigmaRecord(Sigmas(), Sigmas())
         if subspace is not None or parameters is not None:
             self._require_support(None)
 
@@ -145,20 +183,23 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        dt, fx : optional
-            Stand in for the attributes, for this call.
+        dt : float, optional
+            The length of this step. By default, the attribute.
         UT : function, optional
             Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        fx : Model or function, optional
+            The dynamics for this call. By default, the attribute.
         **fx_args
-            For the model, such as a control or the time.
+            Handed to the model, such as a control or the time.
         """
         dt = self.dt if dt is None else dt
         model, transform = self._model_at_points(dt, fx, fx_args), own_transform(UT)
         points = self._compiled_points(transform, "compute_process_sigmas")
         if points is not None and compiled_unscented.predict(self, model, points):
             return
-        with undone_on_failure(self, EDITABLE if self._overrides("compute_process_sigmas") else ()):
-            self._commit_forecast(self._forecast_of(self._estimate(), model, transform))
+        has_hook = self._has_override("compute_process_sigmas")
+        with undone_on_failure(self, EDITABLE if has_hook else ()):
+            self._commit_forecast(self._forecast_of(self._working_estimate(), model, transform))
             self._record_forecast()
 
     def update(
@@ -174,33 +215,34 @@ class ReducedUKF(SigmaSums):
         Parameters
         ----------
         z : (m,) array or None
-            A reading that is None, NaN or masked is left out, and z = None skips the step.
-        R, hx : optional
-            Stand in for the attributes, for this call.
+            The readings. One that is None, NaN or masked is left out, and None skips the step.
+        R : number, vector or matrix, optional
+            The sensors' noise for this call. By default, the attribute.
         UT : function, optional
-            As for `predict`.
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        hx : ObservationOperator, function or matrix, optional
+            The sensors for this call. By default, the attribute.
         **hx_args
-            For `hx`.
+            Handed to `hx`.
         """
         if z is None and compiled_step.skip(self):
             return None
         hx = self.hx if hx is None else hx
-        z, R = self._by_label(z, hx, R)
-        z, present = read_readings(z)
+        z, present, R = self._checked_readings(z, hx, R)
         if none_present(present):
             return self._skip_update(len(z))
-        measurement = self._measurement(z, present, R, hx, hx_args)
+        measurement = self._new_measurement(z, present, R, hx, hx_args)
         h, transform = PointMap(measurement.outputs, self._of_readings()), own_transform(UT)
         points = self._compiled_points(transform, "cross_variance")
         if points is not None and compiled_unscented.update(self, measurement, h, points):
             return None
         with undone_on_failure(self):
-            prior = self._engine.confined(self._estimate())
+            prior = self._engine.confined(self._working_estimate())
             analyse = self._analysis_of(prior, measurement, h, transform)
             posterior, record = self._gated_update(z, present, analyse)
             images = Sigmas(None, prior, hx) if h.outputs is None else Sigmas(h.outputs)
             sigmas = SigmaRecord(Sigmas(None, prior), images)
-            self._commit_update(self._by_state_add(prior, posterior), record, _sigmas=sigmas)
+            self._commit_update(self._by_state_add(prior, posterior), record, _sigma_record=sigmas)
 
     def batch_filter(
         self,
@@ -219,18 +261,27 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        zs, Rs, saver, Qs, update_first, progress
-            As for `ReducedKalmanFilter.batch_filter`.
-        dts : sequence, optional
-            Entry k is the `dt` that leads into step k.
+        zs : (n, m) array, list, or table from pandas, Polars or xarray
+            Each step's readings, with None, NaN or a mask for the gaps.
+        Rs, dts, Qs : sequences of n, optional
+            Each step's own R, dt or Q. An entry of None stands for the attribute.
         UT : function, optional
-            As for `predict`.
-        us : sequence, optional
-            Entry k goes to the model as ``u=``, on the way into step k.
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        us : sequence of n, optional
+            Each step's control, which goes to the model as `u=`.
+        update_first : bool
+            Whether each step updates before it predicts.
+        saver : object, optional
+            Its `save()` is called after each step, as for filterpy's `Saver`.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances
+        means : (n, d) or (n, d, 1) array
+            x after each update.
+        covariances : (n, d, d) array, or MatrixSequence below full rank
+            P after each update.
         """
 
         def predict(**control: object) -> None:
@@ -259,14 +310,23 @@ class ReducedUKF(SigmaSums):
 
         Parameters
         ----------
-        Xs, Ps, Qs, progress
-            As for `ReducedKalmanFilter.rts_smoother`.
-        dts, UT, us
-            As for `batch_filter`. `dts` may also be one number for all steps.
+        Xs, Ps : sequences of n
+            The means and the covariances that `batch_filter` returned.
+        Qs, dts, us : sequences of n, optional
+            Entry k is the Q, the dt or the control that leads into step k. The filter remembers
+            those of its latest `batch_filter`, and whether that updated first, so only other runs
+            need them. `dts` may also be one number for all steps.
+        UT : function, optional
+            Takes the place of filterpy's `unscented_transform`. It needs full rank.
+        progress : bool
+            Whether to show a progress bar.
 
         Returns
         -------
-        means, covariances, gains
+        means : array like Xs
+            Each step's x, given all the readings.
+        covariances, gains : (n, d, d) arrays, or each a MatrixSequence
+            Each step's P likewise, and its smoother's gain.
         """
         if is_number(dts):
             dts = [dts] * len(np.atleast_1d(Xs))  # type: ignore[list-item]
@@ -286,7 +346,7 @@ class ReducedUKF(SigmaSums):
         return unscented_forecast(state, model, rule, self._project_forecast)
 
     def _forecast_again(self, state: Gaussian, u: object) -> Forecast:
-        if self._overrides("compute_process_sigmas"):  # it reads x and P
+        if self._has_override("compute_process_sigmas"):  # it reads x and P
             self._commit_estimate(None, state.mean.copy(), self._engine.display.show(state).copy())
         model = self._model_at_points(self.dt, None, {} if u is None else {"u": u})
         return self._forecast_of(state, model, self._smoother_transform)
@@ -306,7 +366,7 @@ class ReducedUKF(SigmaSums):
             analysis = partial(unscented_analysis, seen, update=update)
         return lambda present: analysis(readings._replace(present=present))
 
-    def _measurement(
+    def _new_measurement(
         self,
         z: np.ndarray,
         present: np.ndarray | None,

@@ -8,11 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reducedkf.linalg.checks import read_only, require_finite
-from reducedkf.linalg.definite import (
-    checked_cholesky,
-    checked_sparse_cholesky,
-    symmetric,
-)
+from reducedkf.linalg.definite import checked_cholesky, checked_sparse_cholesky, symmetric
 from reducedkf.linalg.factor import (
     SMALL,
     invert_lower,
@@ -118,7 +114,7 @@ class Covariance(Shared, StructuredMatrix, Lean):
 
     @cached_property
     def root(self) -> np.ndarray:
-        """A dense A with A A' = C."""
+        """A dense square root A of the covariance C, with A A' = C."""
         return read_only(psd_root(self.toarray()))
 
     def restrict(self, vectors: np.ndarray) -> np.ndarray:
