@@ -63,7 +63,7 @@ def read_archive(path: Any, kind: str, version: int) -> dict[str, np.ndarray]:
         try:
             return _read(file, kind, version)
         except _DAMAGE as error:
-            raise refusal(path, kind, error) from error
+            raise _refusal(path, kind, error) from error
 
 
 @contextlib.contextmanager
@@ -72,12 +72,12 @@ def refusing(path: Any, kind: str) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        raise refusal(path, kind, f"it lacks {error}") from error
+        raise _refusal(path, kind, f"it lacks {error}") from error
     except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
-        raise refusal(path, kind, error) from error
+        raise _refusal(path, kind, error) from error
 
 
-def refusal(path: Any, kind: str, reason: Any) -> ValueError:
+def _refusal(path: Any, kind: str, reason: Any) -> ValueError:
     """The error for a file that cannot be loaded."""
     return ValueError(f"Cannot load {os.fsdecode(path)} as a {kind}: {str(reason).rstrip('.')}.")
 

@@ -1,5 +1,7 @@
 """Static inverse problems: one set of readings, and the subspace as the prior."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from reducedkf.callbacks.measurement import Measurement, mended_at_gaps

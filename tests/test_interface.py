@@ -58,6 +58,11 @@ def test_the_docstring_lists_arguments_and_results(name):
         assert "Returns\n---" in doc
 
 
+def test_help_shows_types_by_their_short_names():
+    signatures = {name: str(inspect.signature(each[0])) for name, each in CALLABLES.items()}
+    assert [name for name, text in signatures.items() if "numpy._typing" in text] == []
+
+
 def test_mypy_accepts_the_examples_and_finds_mistakes():
     pytest.importorskip("mypy")
     programs = [*(ROOT / "examples").glob("*.py"), *(ROOT / "tests" / "typed").glob("*.py")]

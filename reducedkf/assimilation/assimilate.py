@@ -1,5 +1,7 @@
 """From a source and readings to maps with error bars."""
 
+from __future__ import annotations
+
 import datetime
 import os
 from collections.abc import Mapping

@@ -14,8 +14,8 @@ from reducedkf.linalg.factor import (
     squared_norm,
 )
 
-# The running factor's memory from step to step, the weight of its starting value, and its floor.
-_DISCOUNT, _PRIOR_WEIGHT, _LEAST_FACTOR = 0.9, 10.0, 0.25
+# The running factor's memory from step to step, and the weight of its starting value.
+_DISCOUNT, _PRIOR_WEIGHT = 0.9, 10.0
 
 
 class CellInnovation:
@@ -56,14 +56,16 @@ class CellInnovation:
 
 
 class RunningFactor(NamedTuple):
-    """Scales the variances by how long the recent corrections were, against their expectation."""
+    """Widens the variances by how long the recent corrections were, against their expectation."""
 
     excess: float = 0.0
     information: float = 0.0
 
     @property
     def value(self) -> float:
-        return max(1 + self.excess / (self.information + _PRIOR_WEIGHT), _LEAST_FACTOR)
+        # Short corrections need not mean a calm field: an overstated noise or a biased station
+        # gives them too. So the factor only ever widens.
+        return 1 + max(self.excess, 0.0) / (self.information + _PRIOR_WEIGHT)
 
     def after(self, innovation: CellInnovation | None) -> "RunningFactor":
         """The factor one step later. With no readings it fades towards 1."""

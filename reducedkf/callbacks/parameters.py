@@ -1,5 +1,7 @@
 """Unknown parameters of a model or its sensors: as users state them, and as one flat vector."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping
 from statistics import NormalDist
@@ -155,7 +157,7 @@ class Unknowns(Shared, Versioned):
             for name, own in self.given.items()
         }
 
-    def with_drift(self, drift: np.ndarray) -> "Unknowns":
+    def with_drift(self, drift: np.ndarray) -> Unknowns:
         """The same, with another (p,) drift."""
         given = {
             name: Parameter(

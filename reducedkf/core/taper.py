@@ -1,5 +1,7 @@
 """Gaspari-Cohn tapering, for the full-space ensemble filter and for the local analysis."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

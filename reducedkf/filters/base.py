@@ -100,6 +100,8 @@ class Filter(Readouts):
     # A fill value among the readings gets one warning.
     _named_a_fill = False
     _sensor_order: SensorOrder | None = None
+    # Whether a `predict` was given a control u for B, which the smoother must then be told of.
+    _had_a_control = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -238,6 +240,10 @@ class Filter(Readouts):
         return vector[:, None] if axes == 2 else vector
 
     # What the smoother and a `Snapshot` ask of a subclass.
+
+    def _note_control(self, u: Any) -> None:
+        if not self._had_a_control and np.any(u):
+            self._had_a_control = True
 
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""

@@ -1,6 +1,6 @@
 """A filter's snapshot, written to a file and read back bit for bit.
 
-docs/file-formats.md lists the members.
+docs/reference/file-formats.md lists the members.
 """
 
 import json
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reducedkf.archive import read_archive, refusal, write_archive
+from reducedkf.archive import read_archive, refusing, write_archive
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.filters import moving_checkpoint
 from reducedkf.filters.compat.display import Shown
@@ -48,17 +48,13 @@ def save(kf: "Filter", path: FilePath, extra: object) -> None:
 def load(kf: "Filter", path: FilePath) -> Any:
     """Set the state of `kf`, and return the extra value."""
     arrays = read_archive(path, "checkpoint", _FORMAT_VERSION)
-    try:
+    with refusing(path, "checkpoint"):
         plain, extra = json.loads(str(arrays["header"])) | arrays, json.loads(str(arrays["extra"]))
         _require_same(plain["filter"], _identity(kf))
         changes = _saved_estimates(plain, kf._engine, kf.dim_x)
         changes |= {"dim_z": whole_number(plain["dim_z"], "dim_z", 1), "_last_run": None}
         with undone_on_failure(kf):
             Snapshot.of(kf).from_plain(plain, changes).restore(kf)
-    except KeyError as error:
-        raise refusal(path, "checkpoint", f"it lacks {error}") from error
-    except (IndexError, TypeError, ValueError) as error:
-        raise refusal(path, "checkpoint", error) from error
     return extra
 
 

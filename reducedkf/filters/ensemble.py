@@ -1,5 +1,7 @@
 """The ensemble Kalman filter."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial

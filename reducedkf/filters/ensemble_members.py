@@ -1,5 +1,7 @@
 """An ensemble filter's members, and the options that say how they are drawn."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The extended Kalman filter."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
@@ -164,13 +166,14 @@ class ReducedEKF(PredictXHook):
         **keywords
             Handed to the model, such as the time or the length of the step.
         """
-        has_hook = self._has_hook()
-        if not (has_hook or keywords) and self.model is None and self._parameter_state is None:
-            control = None if u is NO_CONTROL else u
-            if compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0):
-                return  # that serves small filters with no subspace
-        with undone_on_failure(self, EDITABLE if has_hook else ()):
-            self._commit_forecast(self._forecast_of(self._working_estimate(), u, keywords))
+        has_hook, control = self._has_hook(), None if u is NO_CONTROL else u
+        is_linear = not has_hook and self.model is None
+        is_plain = is_linear and not keywords and self._parameter_state is None
+        if not (is_plain and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0)):
+            with undone_on_failure(self, EDITABLE if has_hook else ()):
+                self._commit_forecast(self._forecast_of(self._working_estimate(), u, keywords))
+        if is_linear and control is not None:
+            self._note_control(control)
 
     def update(
         self,

@@ -1,5 +1,7 @@
 """The linear Kalman filter."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import partial
 from operator import length_hint
@@ -145,11 +147,13 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             attributes.
         """
         F, Q = self.F if F is None else F, self.Q if Q is None else Q
-        if compiled_step.predict(self, F, Q, self.B if B is None else B, u, self._alpha_sq):
-            return  # that serves small filters with no subspace
-        if u is None and self._alpha_sq == 1 and repeated_step.predict(self, F, Q):
-            return
-        self._commit_forecast(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha))
+        is_done = compiled_step.predict(self, F, Q, self.B if B is None else B, u, self._alpha_sq)
+        if not is_done and u is None and self._alpha_sq == 1:
+            is_done = repeated_step.predict(self, F, Q)
+        if not is_done:
+            self._commit_forecast(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha))
+        if u is not None:
+            self._note_control(u)
 
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None

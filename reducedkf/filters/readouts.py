@@ -1,5 +1,7 @@
 """What can be read from any filter, without changing it."""
 
+from __future__ import annotations
+
 import math
 import sys
 from typing import Any

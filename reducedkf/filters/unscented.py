@@ -1,5 +1,7 @@
 """The unscented Kalman filter."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial

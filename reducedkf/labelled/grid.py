@@ -1,5 +1,7 @@
 """The link between state vectors and fields on a grid with gaps."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -69,7 +71,7 @@ class Grid(Shared, Versioned):
         self._hold([Layout(np.asarray(mask), labels)], masked, several=False)
 
     @classmethod
-    def _of(cls, layouts: Sequence[Layout], masked: bool, several: bool) -> "Grid":
+    def _of(cls, layouts: Sequence[Layout], masked: bool, several: bool) -> Grid:
         """The grid of one array or, with `several`, of the variables of a Dataset."""
         grid = cls.__new__(cls)
         grid._hold(layouts, masked, several)

@@ -1,4 +1,4 @@
-"""A grid as the members of a saved file. docs/file-formats.md describes them."""
+"""A grid as the members of a saved file. docs/reference/file-formats.md describes them."""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""All that a `FieldModel` holds, and its file. docs/file-formats.md describes the members."""
+"""All that a `FieldModel` holds, and its file, which docs/reference/file-formats.md describes."""
 
 import json
 from collections.abc import Mapping

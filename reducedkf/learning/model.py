@@ -1,5 +1,7 @@
 """A filter for a field, learned from its history."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Mapping
 from dataclasses import replace
@@ -85,7 +87,7 @@ class FieldModel(Shared, Versioned):
         period: Period = None,
         time: TimeAxis = None,
         progress: bool | None = None,
-    ) -> "FieldModel":
+    ) -> FieldModel:
         """Learn a model from fields at even steps of time.
 
         Parameters
@@ -276,7 +278,7 @@ class FieldModel(Shared, Versioned):
         write_archive(path, "field_model", FILE_VERSION, to_members(self._learned))
 
     @classmethod
-    def load(cls, path: FilePath) -> "FieldModel":
+    def load(cls, path: FilePath) -> FieldModel:
         """Read what `save` wrote.
 
         Parameters
@@ -308,7 +310,7 @@ class FieldModel(Shared, Versioned):
         self._learned = from_members(members)
 
     @classmethod
-    def _of(cls, learned: Learned) -> "FieldModel":
+    def _of(cls, learned: Learned) -> FieldModel:
         model = cls.__new__(cls)
         model._learned = learned
         return model

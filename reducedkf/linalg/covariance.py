@@ -1,5 +1,7 @@
 """One interface for every form of P, Q and R, with its diagonal, dense and sparse forms."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from functools import cached_property
@@ -147,7 +149,7 @@ class Covariance(Shared, StructuredMatrix, Lean):
         """
         return frame.solve_gram(self.restrict(frame.vectors))
 
-    def subset(self, indices: np.ndarray) -> "Covariance":
+    def subset(self, indices: np.ndarray) -> Covariance:
         """The covariance of some of the entries.
 
         Parameters
@@ -163,7 +165,7 @@ class Covariance(Shared, StructuredMatrix, Lean):
         require_room((len(indices),) * 2, "A part of a covariance", "Use a diagonal or sparse one.")
         return DenseCovariance(self.entries(indices, indices))
 
-    def scaled(self, factor: float) -> "Covariance":
+    def scaled(self, factor: float) -> Covariance:
         """Multiply by a number, as ``factor * C`` does, without building a dense matrix.
 
         Parameters
@@ -181,7 +183,7 @@ class Covariance(Shared, StructuredMatrix, Lean):
         return ScaledCovariance(self, factor)
 
     @property
-    def T(self) -> "Covariance":
+    def T(self) -> Covariance:
         """The transpose, which is C itself."""
         return self
 
@@ -254,7 +256,7 @@ class DiagonalCovariance(Covariance):
             return super().project(frame)
         return self._deviations * frame.whitener.T
 
-    def subset(self, indices: np.ndarray | slice) -> "DiagonalCovariance":
+    def subset(self, indices: np.ndarray | slice) -> DiagonalCovariance:
         variances = self._column[indices, 0]
         return DiagonalCovariance(variances, len(variances))
 

@@ -1,5 +1,7 @@
 """The limit on the size of dense arrays."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Iterator

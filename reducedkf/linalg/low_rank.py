@@ -1,5 +1,7 @@
 """A covariance kept as a few strong directions plus independent noise."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np

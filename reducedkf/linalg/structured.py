@@ -1,5 +1,7 @@
 """Matrices that are known through their products, and not stored as arrays."""
 
+from __future__ import annotations
+
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -97,7 +99,7 @@ class StructuredMatrix(DenseOnRequest):
         require_room(self.shape, f"A {type(self).__name__}", CHEAP_WAYS)
         return self.entries(np.arange(self.shape[0]), np.arange(self.shape[1]))
 
-    def scaled(self, factor: float) -> "StructuredMatrix":
+    def scaled(self, factor: float) -> StructuredMatrix:
         """This matrix times a number."""
         return MatrixView(self, factor)
 
@@ -112,7 +114,7 @@ class StructuredMatrix(DenseOnRequest):
         return self
 
     @property
-    def T(self) -> "StructuredMatrix":
+    def T(self) -> StructuredMatrix:
         return MatrixView(self, transposed=True)
 
     def dot(self, other: MatrixLike) -> np.ndarray:

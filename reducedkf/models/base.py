@@ -1,5 +1,7 @@
 """What the models share: argument checks, and the choice between NumPy and Numba."""
 
+from __future__ import annotations
+
 import functools
 import importlib
 from typing import Any, Literal

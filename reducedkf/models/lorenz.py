@@ -1,5 +1,7 @@
 """Lorenz's model II: smooth waves on a ring."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

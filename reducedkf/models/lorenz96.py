@@ -1,5 +1,7 @@
 """The standard twin experiment on the Lorenz 96 model."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from reducedkf.linalg.checks import whole_number

@@ -1,5 +1,7 @@
 """The paper's two twin experiments, ready made."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from reducedkf.models.lorenz import Lorenz2

@@ -1,5 +1,7 @@
 """The two-layer quasi-geostrophic model: mid-latitude weather in a channel."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """Sensors that read single entries of the state."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Twin experiments: simulate a truth, observe it with noise, and score a filter against it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar

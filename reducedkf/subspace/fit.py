@@ -1,5 +1,7 @@
 """What the covariances that are fitted to snapshots have in common."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any

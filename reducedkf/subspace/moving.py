@@ -1,5 +1,7 @@
 """A subspace that moves with the model, and so needs no offline phase."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

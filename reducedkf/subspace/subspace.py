@@ -1,5 +1,7 @@
 """The fixed subspace that a reduced filter works in."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -88,7 +90,7 @@ class Subspace(SubspaceContents, Versioned):
         time: TimeAxis = None,
         folds: int | None = None,
         progress: bool = False,
-    ) -> "Subspace":
+    ) -> Subspace:
         """The leading principal components of snapshots of the state.
 
         Parameters
@@ -183,7 +185,7 @@ class Subspace(SubspaceContents, Versioned):
         *,
         energy: float | None = None,
         mean: ArrayLike | None = None,
-    ) -> "Subspace":
+    ) -> Subspace:
         """The leading eigenvectors of a covariance, each scaled by its standard deviation.
 
         Parameters
@@ -273,7 +275,7 @@ class Subspace(SubspaceContents, Versioned):
             )
         return self._outside
 
-    def truncate(self, rank: int) -> "Subspace":
+    def truncate(self, rank: int) -> Subspace:
         """The subspace of the first `rank` columns.
 
         Parameters
@@ -397,7 +399,7 @@ class Subspace(SubspaceContents, Versioned):
         self._write(path)
 
     @classmethod
-    def load(cls, path: FilePath) -> "Subspace":
+    def load(cls, path: FilePath) -> Subspace:
         """Read what `save` wrote.
 
         Parameters

@@ -1,5 +1,7 @@
 """Check a filter against its own innovations, and say what to change: Q, R or the rank."""
 
+from __future__ import annotations
+
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -286,6 +288,7 @@ def _band(freedom: np.ndarray, chance: float) -> np.ndarray:
 
 _SLUGGISH = "they persist from step to step: the filter follows the readings too slowly"
 _JUMPY = "they flip from step to step: the filter chases the noise"
+_NO_MEMORY = "Their correlation, which would tell Q from R, is small or within chance."
 _HEALTHY = "No fault shows in the size or the whiteness of the innovations."
 
 
@@ -296,7 +299,7 @@ def _judge(whole: _Tally) -> tuple[str | None, str]:
     if not memory:
         if not level:
             return None, _HEALTHY
-        return f"{_verb(level)} Q and R", f"{size}, yet they are white: scale both by that."
+        return f"{_verb(level)} Q and R", f"{size}: scale both by that. {_NO_MEMORY}"
     advice = f"{_verb(level)} R" if level == -memory else f"{_verb(memory)} Q"
     return advice, f"{size}, and {_SLUGGISH if memory > 0 else _JUMPY}."
 

@@ -1,5 +1,7 @@
 """Choose Q, R and the rank from the readings alone, by maximum likelihood."""
 
+from __future__ import annotations
+
 import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -31,7 +33,7 @@ _FLAT = 0.01
 _FEWEST_LEVELS = 50
 # What a filter that has blown up raises, or its model.
 _BREAKDOWNS = (ArithmeticError, ValueError, RuntimeError, np.linalg.LinAlgError)
-_spent: "weakref.WeakSet[Filter]" = weakref.WeakSet()
+_spent: weakref.WeakSet[Filter] = weakref.WeakSet()
 
 
 @dataclass(frozen=True)

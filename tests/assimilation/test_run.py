@@ -5,7 +5,18 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from small_sea import DATES, HISTORY, RANK, SEA, Model, assert_same_maps, exact, stations, truth
+from small_sea import (
+    DATES,
+    HISTORY,
+    NOISE,
+    RANK,
+    SEA,
+    Model,
+    assert_same_maps,
+    exact,
+    stations,
+    truth,
+)
 
 from reducedkf import Grid, assimilate
 from reducedkf.assimilation import run
@@ -49,9 +60,9 @@ def test_smoothing_is_exact(stretch, monkeypatch):
 
 
 @pytest.mark.parametrize("count", [3, 20])
-def test_the_surprise_and_the_running_factor_match_dense_algebra(count):
+def test_the_innovation_and_the_running_factor_match_dense_algebra(count):
     rng = np.random.default_rng(0)
-    y, A, R = 3 * rng.normal(size=count), rng.normal(size=(count, 5)), rng.uniform(1, 2, count)
+    y, A, R = 9 * rng.normal(size=count), rng.normal(size=(count, 5)), rng.uniform(1, 2, count)
     S, innovation = A @ A.T + np.diag(R), CellInnovation(y, A, R)
     inverse = np.linalg.inv(S)
     np.testing.assert_allclose(innovation.weighted, inverse @ y)
@@ -69,6 +80,13 @@ def test_intervals_cover_even_when_the_field_is_livelier_than_its_history(liveli
     estimate = assimilate(Model(), stations(states, 4))
     mean, std = map(SEA.grid.to_state, (estimate.mean, estimate.std))
     assert 0.92 < np.mean(np.abs(mean - states) < 1.96 * std) < 0.975
+
+
+def test_an_overstated_noise_does_not_narrow_the_intervals():
+    table = stations(truth(60), 10)
+    right, overstated = (assimilate(Model(), table, noise=each) for each in (NOISE, 10 * NOISE))
+    assert all(step.factor == 1 for step in overstated._outcome.run.steps[20:])
+    assert overstated.std.mean() > right.std.mean()
 
 
 def test_a_whole_field_of_readings_is_taken_in_blocks(monkeypatch):

@@ -237,6 +237,19 @@ def test_a_patched_update_sees_every_step(monkeypatch):
 
 
 @needs_kernels
+def test_the_smoother_takes_states_that_are_too_large_for_a_whole_run(monkeypatch):
+    problem = problem_of(0, 5, 2, steps=4)
+    kf = problem.kf(subspace=None)
+    run = kf.batch_filter(problem.zs)[:2]
+    with numpy_route():
+        expected = kf.rts_smoother(*run)
+    monkeypatch.setattr(compiled_runs, "LARGEST", 4)
+    monkeypatch.delattr("reducedkf.filters.base.smooth")
+    for ours, theirs in zip(kf.rts_smoother(*run), expected, strict=True):
+        assert_close(ours, theirs)
+
+
+@needs_kernels
 def test_a_large_run_is_smoothed_in_pieces(monkeypatch):
     problem = problem_of(0, 3, 2, steps=30)
     kf = problem.kf(subspace=None)

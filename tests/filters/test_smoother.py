@@ -146,6 +146,28 @@ def test_the_run_is_remembered_as_it_was_and_told_from_others():
         assert_close(kf.rts_smoother(*first, Fs=given)[1], expected)
 
 
+@pytest.mark.parametrize("kind", ["kf", "ekf"])
+@pytest.mark.parametrize("subspace", [None, Subspace(np.eye(3, 2))])
+def test_controls_of_a_loop_are_not_left_out_in_silence(kind, subspace):
+    def loop(us):
+        kf = getattr(PROBLEM, kind)(subspace=subspace)
+        kf.F, kf.B, means, covariances = PROBLEM.F, np.ones((3, 1)), [], []
+        for z, u in zip(PROBLEM.zs, us, strict=True):
+            kf.predict(u=u)
+            kf.update(z)
+            means.append(kf.x.copy())
+            covariances.append(kf.P.copy())
+        return kf, means, covariances
+
+    kf, *run = loop(np.zeros((5, 1)))
+    kf.rts_smoother(*run)
+    kf, *run = loop(np.ones((5, 1)))
+    kf.rts_smoother(*run, us=np.ones((5, 1)))
+    with pytest.warns(UserWarning, match="predict was given controls.*Pass us="):
+        kf.rts_smoother(*run)
+    kf.rts_smoother(*kf.batch_filter(PROBLEM.zs)[:2])
+
+
 def test_variances_below_the_rounding_of_p_are_not_smoothed_in_silence():
     kf = ReducedKalmanFilter(2, 1)
     kf.F, kf.H, kf.Q = np.array([[0.75, 0.25], [0.25, 0.75]]), np.eye(1, 2), 0.0

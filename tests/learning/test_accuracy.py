@@ -1,4 +1,4 @@
-"""The figures of docs/field-models.md, on real fields and through `assimilate`."""
+"""The figures of docs/explanation/benchmarks.md, on real fields and through `assimilate`."""
 
 import importlib
 from pathlib import Path

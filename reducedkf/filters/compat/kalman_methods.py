@@ -1,5 +1,7 @@
 """The methods of filterpy's `KalmanFilter` beyond predict, update and whole runs."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial

@@ -1,5 +1,7 @@
 """What filterpy's programs rely on in a UKF: its points, its records, and methods to override."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 

@@ -213,7 +213,8 @@ def recurring_outliers(update: Examination) -> Finding:
         "wild",
         "A few readings keep landing far outside the filter's error bars, while most agree with "
         f"it. {_one_reading(update, int(update.deviations.argmax()))}. gate=3.5 leaves such "
-        "readings out. If they are right, raise R for those sensors.",
+        "readings out. If they are right, raise R for those sensors. If one is always off to the "
+        "same side, it is biased: correct it, or estimate its bias as a Parameter.",
     )
 
 

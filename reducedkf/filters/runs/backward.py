@@ -12,6 +12,7 @@ from reducedkf.core.smoothing import GainRule, optimal_gain
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
+from reducedkf.filters.runs.last_run import Sequences
 from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
@@ -77,12 +78,8 @@ def run_smoother(
     matrices, last_read = (
         (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
     )
-    if last is not None and count and not is_latest and (missed := last.missed_in(given)):
-        warn(
-            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
-            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
-            "had none."
-        )
+    if count and not is_latest:
+        _warn_of_missing_inputs(kf, given)
 
     steps, display = steps or StoredSteps(kf), kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -119,6 +116,21 @@ def run_smoother(
     if done > 1 and isinstance(gains, np.ndarray):
         _warn_of_lost_digits(smoothed[: done + 1], gains[: done + 1])
     return xs.reshape(means.shape), smoothed, gains, predicted
+
+
+def _warn_of_missing_inputs(kf: Filter, given: Sequences) -> None:
+    """For a run that is not the latest `batch_filter`'s: say what it seems to have had."""
+    if kf._last_run is not None and (missed := kf._last_run.missed_in(given)):
+        warn(
+            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
+            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
+            "had none."
+        )
+    elif kf._had_a_control and "u" not in given:
+        warn(
+            "This filter's predict was given controls, but the smoother got none, and so takes "
+            "their effect for noise. Pass us=, with None for a step that had none."
+        )
 
 
 def _warn_of_lost_digits(covariances: np.ndarray, gains: np.ndarray) -> None:

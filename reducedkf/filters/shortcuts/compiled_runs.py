@@ -21,6 +21,8 @@ from reducedkf.linalg.factor import SMALL
 
 # Within a run no other BLAS is at work, so the kernels can take larger states than between steps.
 LARGEST = 512
+# The smoother has no single steps to agree with. Past this, Ctrl-C would wait too long for a step.
+_LARGEST_SMOOTHED = 4096
 _PLAIN = {np.ndarray, list, tuple, float, int, np.float64}
 
 
@@ -37,7 +39,7 @@ class CompiledRun:
         cls, kf: Any, readings: Table, sequences: Sequences, update_first: bool = False
     ) -> "CompiledRun | None":
         """None unless the kernels can take these readings, matrices and controls."""
-        if not (readings and _is_served(kf) and kf.inv is np.linalg.inv):
+        if not (readings and _is_served(kf, LARGEST) and kf.inv is np.linalg.inv):
             return None
         try:
             zs = _table(readings)
@@ -93,7 +95,7 @@ def smooth_backwards(
     `results` are the covariances, the gains and the predicted covariances.
     """
     count, d = means.shape
-    if not (count and _is_served(kf) and d == kf.dim_x):
+    if not (count and _is_served(kf, _LARGEST_SMOOTHED) and d == kf.dim_x):
         return count
     try:
         filtered = np.ascontiguousarray(_numbers(Ps))
@@ -111,15 +113,15 @@ def smooth_backwards(
 
 def _stride(size: int) -> int:
     """The number of steps to take between two looks at Ctrl-C and at the progress bar."""
-    return max(10**9 // size**3, 10)
+    return max(10**9 // size**3, 10 if size <= LARGEST else 1)
 
 
-def _is_served(kf: Any) -> bool:
+def _is_served(kf: Any, largest: int) -> bool:
     """Whether the kernels would do just what this filter's own `predict` and `update` do."""
     steps = tuple(getattr(method, "__func__", None) for method in (kf.predict, kf.update))
     own_steps = vars(type(kf)).get("_linear_steps") == steps
     dense = compiled.kernels is not None and kf._engine.subspace is None
-    return bool(own_steps and dense and np.size(kf.x) == kf.dim_x <= LARGEST)
+    return bool(own_steps and dense and np.size(kf.x) == kf.dim_x <= largest)
 
 
 def _dynamics(kf: Any, sequences: Sequences, count: int) -> tuple[object, ...]:

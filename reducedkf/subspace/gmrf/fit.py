@@ -1,5 +1,7 @@
 """A Gaussian Markov random field fitted to snapshots: a covariance with a sparse inverse."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial

@@ -1,5 +1,7 @@
 """Meshes of segments or triangles, whose nodes are the entries of the state."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,7 +85,7 @@ class Mesh(Shared, Versioned):
         periodic: bool | Sequence[bool] | np.ndarray = False,
         *,
         spacing: ArrayLike = 1.0,
-    ) -> "Mesh":
+    ) -> Mesh:
         """A regular grid with its nodes in C order; in 2-D, each square is two triangles.
 
         Parameters

@@ -1,5 +1,7 @@
 """A stationary kernel fitted to snapshots: a full covariance from a few of them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial
