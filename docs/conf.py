@@ -20,6 +20,7 @@ extensions = [
     "sphinx_copybutton",
     "links",
     "notebooks",
+    "results",
 ]
 templates_path = ["_tools/templates"]
 exclude_patterns = ["_tools"]
@@ -28,6 +29,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "literal"
+highlight_language = "text"  # for the formulas in docstrings
 autodoc_typehints = "none"  # the docstrings say in words what each argument takes
 autodoc_member_order = "groupwise"
 numpydoc_show_class_members = False

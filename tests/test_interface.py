@@ -25,7 +25,7 @@ def public_callables():
             if not inspect.isclass(value):
                 found[name] = value, inspect.getdoc(value)
                 continue
-            for member, function in inspect.getmembers(value, inspect.isroutine):
+            for member, function in inspect.getmembers(value, callable):
                 ours = getattr(function, "__module__", None) or ""
                 if ours.startswith("reducedkf") and member[0] != "_":
                     found[f"{name}.{member}"] = function, inspect.getdoc(function)

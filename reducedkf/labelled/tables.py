@@ -213,7 +213,10 @@ def _stacked(dataset: "Dataset", name: str) -> "DataArray":
         if each.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold numbers, got {each.dtype} in {key!r}. Drop it.")
     columns = {key: each.copy(data=real_array(each.data, name)) for key, each in variables.items()}
-    return dataset.assign(columns).to_array().transpose()
+    numbers = dataset.assign(columns)
+    # xarray renamed this method in 2023.11, and newer versions warn of the old name.
+    stack = numbers.to_dataarray if hasattr(type(numbers), "to_dataarray") else numbers.to_array
+    return stack().transpose()
 
 
 def _from_columns(

@@ -38,8 +38,8 @@ def one_grid():
 FORMS = {
     "dataset": lambda past: past,
     "dict": dict,
-    "stacked": lambda past: past.to_array(),
-    "stacked last": lambda past: past.to_array("kind").transpose(..., "kind"),
+    "stacked": lambda past: past.to_dataarray(),
+    "stacked last": lambda past: past.to_dataarray("kind").transpose(..., "kind"),
     "flat": lambda past: past.to_stacked_array("cell", ["time"]),
 }
 
@@ -104,7 +104,7 @@ def test_sensors_by_variable(form):
 
 def test_a_sensor_is_never_moved_to_another_variable():
     past = one_grid()
-    grid = Subspace.from_snapshots(past.assign(v=past.v.where(past.lat > 1)).to_array(), 1).grid
+    grid = Subspace.from_snapshots(past.assign(v=past.v.where(past.lat > 1)).to_dataarray(), 1).grid
     for where in ({"variable": "v", "lat": 0, "lon": 0}, {"points": [[1, 0, 0]]}):
         assert grid.sensors(**where, snap=True).indices.tolist() == [20]
 
@@ -128,7 +128,7 @@ def test_only_a_dataset_needs_version_2(tmp_path):
     subspace, path = Subspace.from_snapshots(two_grids(), 2), tmp_path / "file"
     assert_same(Subspace.load(Path(__file__).parents[1] / "data" / "subspace-v2.npz"), subspace)
     assert_same(pickle.loads(pickle.dumps(subspace)), subspace)
-    for past, version in ((one_grid().to_array(), 1), (two_grids(), 2)):
+    for past, version in ((one_grid().to_dataarray(), 1), (two_grids(), 2)):
         Subspace.from_snapshots(past, 2).save(path)
         with np.load(path) as file:
             assert file["version"] == version
