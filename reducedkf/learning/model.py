@@ -219,6 +219,7 @@ class FieldModel(Shared, Versioned):
         *,
         noise: float | Mapping[str, float] | None = None,
         start: str | float | datetime.date | np.datetime64 | None = None,
+        gate: float | None = None,
     ) -> ReducedKalmanFilter:
         """A filter to run step by step: call `predict`, then `update`.
 
@@ -234,6 +235,8 @@ class FieldModel(Shared, Versioned):
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
         start : date or number, optional
             The time that the first `predict` leads to. By default the step after the history.
+        gate : float, optional
+            Leave out a reading that lies more than this many standard deviations off.
 
         Returns
         -------
@@ -252,8 +255,8 @@ class FieldModel(Shared, Versioned):
         set R, it follows H. Only `update` and whole runs take such an H on the field alone: for
         methods such as `residual_of`, give the sensors here.
 
-        The filter is the bare recursion. Unlike `assimilate`, it does not screen outliers, estimate
-        the noise or scale its error bars.
+        The filter is the bare recursion. Unlike `assimilate`, it does not estimate the noise or
+        widen its error bars, and it screens outliers only if you give `gate`.
         """
         learned = self._learned
         sensors = sparse.identity(self.grid.dim) if sensors is None else sensors
@@ -265,7 +268,7 @@ class FieldModel(Shared, Versioned):
             raise ValueError(f"start must be a time like the history's, got {start!r}.")
         small, levels = self._source().filter_before(int(first)), self._noise_at_cells(noise)
         state = small.x, small.P
-        return FieldFilter(learned.grid, learned.modes, H, levels, int(first) - 1, state)
+        return FieldFilter(learned.grid, learned.modes, H, levels, int(first) - 1, state, gate)
 
     def save(self, path: FilePath) -> None:
         """Write the model to an ``.npz`` file, atomically.

@@ -64,10 +64,13 @@ class FieldFilter(ReducedKalmanFilter):
         noise: np.ndarray,
         step: int,
         state: State,
+        gate: float | None,
     ) -> None:
         """At this `step` and small `state`, for the sensors H and the (d,) `noise` at each cell."""
         subspace = _subspace_of(modes)
-        super().__init__(subspace.dim, H.shape[0], subspace=subspace, projection="covariance")
+        super().__init__(
+            subspace.dim, H.shape[0], subspace=subspace, projection="covariance", gate=gate
+        )
         self._grid, self._noise_at_cells, self._outside = grid, noise, modes.outside
         certain = np.zeros((len(modes.amplitudes),) * 2)
         self.x = subspace.basis @ np.append(state[0], waves(modes.cycles, np.array([step])))

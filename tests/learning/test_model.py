@@ -87,6 +87,16 @@ def test_it_learns_a_drift_across_the_seam():
     assert rms(ahead.x[:12] - ring[60]) < 0.5 * rms(ring[59] - ring[60])
 
 
+def test_its_filter_gates_a_typo_as_if_it_were_missing(model):
+    z = model.grid.to_state(TRUTH[0])
+    gated, plain = model.kalman_filter(gate=7), model.kalman_filter()
+    for kf, reading in [(gated, z[3] + 50), (plain, np.nan)]:
+        kf.predict()
+        kf.update(np.where(np.arange(len(z)) == 3, reading, z))
+    assert np.flatnonzero(gated.gated_sensors).tolist() == [3]
+    np.testing.assert_allclose(gated.x, plain.x, atol=1e-9)
+
+
 def test_the_units_and_the_offset_do_not_matter(maps):
     def convert(kelvin):
         return 1e-9 * (kelvin + 1e6)
