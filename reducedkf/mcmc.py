@@ -28,6 +28,9 @@ _TARGET_ACCEPTANCE = 0.35
 class Chain(Versioned):
     """What `sample_posterior` returns: draws of the state, and how far to trust them.
 
+    Sixteen chains run together, so an observation operator gets batches. A warm-up of 4,800
+    evaluations comes before the draws.
+
     Attributes
     ----------
     coordinates : (n, r) array

@@ -24,8 +24,20 @@ each_page = pytest.mark.parametrize(
 NUMBER = re.compile(r"\d+\.?\d*(?:e-\d+)?")
 
 
-def words_and_numbers(text):
-    return NUMBER.sub("#", text).split(), [float(each) for each in NUMBER.findall(text)]
+def assert_same_output(printed, shown, is_chaotic):
+    """The same words, and each number to its last digit or, after chaos, to its size."""
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        if is_chaotic and "e-" in theirs:
+            assert abs(np.log10(float(ours) / float(theirs))) < 1.5
+        elif is_chaotic:
+            slack = {"rel": 0.3} if "." in theirs else {"abs": 2}
+            assert float(ours) == pytest.approx(float(theirs), **slack)
+        elif "." in theirs:
+            last_digit = 0.1 ** len(theirs.partition(".")[2])
+            assert float(ours) == pytest.approx(float(theirs), abs=1.5 * last_digit)
+        else:
+            assert ours == theirs
 
 
 @each_page
@@ -38,13 +50,9 @@ def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch):
         plt.close("all")
         if snippet.printed is None:
             assert not (printed and page in pages.TUTORIALS), "a tutorial shows all that it prints"
-            continue
-        words, numbers = words_and_numbers(printed)
-        shown_words, shown_numbers = words_and_numbers(snippet.printed)
-        assert words == shown_words
-        # Chaos gives each processor its own run of the first tutorial, as the page says.
-        slack = {"rel": 0.5, "abs": 1e-3} if page.stem == "first-filter" else {"rel": 0.03}
-        assert numbers == pytest.approx(shown_numbers, **slack)
+        else:
+            # Chaos gives each processor its own run of the first tutorial, as the page says.
+            assert_same_output(printed, snippet.printed, page.stem == "first-filter")
     assert count == page.read_text(encoding="utf-8").count("```python")
 
 

@@ -58,7 +58,8 @@ def assimilate(
     Parameters
     ----------
     source : FieldModel, or a filter whose subspace has a grid
-        A filter is copied, and does not change. Each step is one `predict` and one `update`.
+        A filter is copied, and does not change, while its model is called as it is. Each step is
+        one `predict` and one `update`.
     readings : table, or fields with NaN where nothing was read
         A pandas or Polars table has a row for each reading, in any order, with columns for the
         time, the position and the value, and perhaps for the variable and the noise. Each
@@ -66,7 +67,8 @@ def assimilate(
     noise : float, or dict with one for each variable, optional
         The standard deviation of readings that bring none of their own. By default it is the
         one that the model was given, or the root of a filter's R if that is one variance for all.
-        Failing that, it is estimated from the readings.
+        Failing that, it is estimated from the readings. One that is small beside what the model
+        misses cannot be estimated well, but then it hardly changes the maps.
     smooth : bool
         Whether each map is given the later readings too. That fills the gaps of a history.
     ahead : int
@@ -76,7 +78,7 @@ def assimilate(
         forecast and the other readings suggest. None keeps them all.
     snap : bool or float
         Move a station that is off the valid cells to the nearest, if that is within this many
-        cells' widths. True stands for 2.5, and False moves none.
+        cells' widths. True stands for 2.5, and False moves none. Fields are never moved.
     start : date or number, optional
         The time of the first step, for readings that have no times. By default they follow the
         history.

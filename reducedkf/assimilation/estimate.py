@@ -45,6 +45,9 @@ class Estimate(Versioned):
     estimate of some steps only, and builds only theirs, so on a large grid take the steps that you
     need. `len(estimate)` counts the steps, and printing it gives a summary.
 
+    Until its maps are built, a model's step holds r x r numbers, 180 kB at rank 150. Smoothing
+    takes up to three times that while it runs.
+
     Attributes
     ----------
     mean : array, DataArray or Dataset

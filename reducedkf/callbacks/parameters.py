@@ -42,6 +42,16 @@ class Parameter(Shared, Versioned):
     positive : bool
         As above.
 
+    Notes
+    -----
+    Replace an entry of `kf.parameters` to start it afresh. One with the present value and spread
+    changes the drift alone. If you change P, the state keeps its covariance with the parameters,
+    unless the new P is too small to hold it.
+
+    A filter with parameters refuses a moving subspace, `center="fixed"` below full rank, a `UT`,
+    the points' `subtract`, and an override of `predict_x`, `compute_process_sigmas` or
+    `cross_variance`. The n of a UKF's points counts the parameters' entries too.
+
     Examples
     --------
     >>> conductivity = Parameter(40.0, 0.3, positive=True)
@@ -177,7 +187,8 @@ def _from_logarithm(logarithm: Any, name: str) -> Any:
         raise ValueError(
             f"The positive parameter {name!r} must stay within the range of floats, got a "
             f"logarithm of size {farthest:.3g}. Its spread is that of the logarithm, so 0.3 is "
-            "about 30%. If that is right, look for a wild reading, or too small a Q or R."
+            "about 30%. If that is right, look for a wild reading, too small an R, or a Q that is "
+            "far too small or too large."
         )
     return np.exp(logarithm)
 

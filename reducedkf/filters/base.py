@@ -1,6 +1,6 @@
 """The state that all the filters keep, and how a step changes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,6 +30,7 @@ from reducedkf.filters.divergence.symptoms import Examination
 from reducedkf.filters.divergence.watchdog import Watchdog
 from reducedkf.filters.inputs import read_gate, read_readings, read_state, wrong_state
 from reducedkf.filters.readouts import Readouts
+from reducedkf.filters.runs.model_inputs import ModelInputs, inputs_after
 from reducedkf.filters.snapshot import Plain
 from reducedkf.labelled.alignment import (
     SensorOrder,
@@ -100,8 +101,7 @@ class Filter(Readouts):
     # A fill value among the readings gets one warning.
     _named_a_fill = False
     _sensor_order: SensorOrder | None = None
-    # Whether a `predict` was given a control u for B, which the smoother must then be told of.
-    _had_a_control = False
+    _model_inputs: ModelInputs | None = None
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -241,9 +241,10 @@ class Filter(Readouts):
 
     # What the smoother and a `Snapshot` ask of a subclass.
 
-    def _note_control(self, u: Any) -> None:
-        if not self._had_a_control and np.any(u):
-            self._had_a_control = True
+    def _note_inputs(self, u: object, keywords: Mapping[str, object] | None = None) -> None:
+        """Each `predict` ends with this, so that the smoother can tell what it lacks."""
+        if u is not None or keywords or self._model_inputs is not None:
+            self._model_inputs = inputs_after(self._model_inputs, u, keywords)
 
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""

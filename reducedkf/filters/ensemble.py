@@ -169,10 +169,12 @@ class ReducedEnKF(TextbookEnsemble):
             state = self._engine.estimate(*self._settled_state(settings))
             model = self._model_map(len(state.mean), u, **keywords)
             if isinstance(self._members, FullMembers):
-                return self._predict_members(self._members.states(len(state.mean)), model, settings)
-            forecast = self._forecast_of(state, model, settings, self._members)
-            # The next step's draws are made now, so that `sigmas` can show its members.
-            self._commit_forecast(forecast, _members=self._members.drawn(settings))
+                self._predict_members(self._members.states(len(state.mean)), model, settings)
+            else:
+                forecast = self._forecast_of(state, model, settings, self._members)
+                # The next step's draws are made now, so that `sigmas` can show its members.
+                self._commit_forecast(forecast, _members=self._members.drawn(settings))
+        self._note_inputs(u, keywords)
 
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, *, iterations: int = 1
@@ -187,7 +189,8 @@ class ReducedEnKF(TextbookEnsemble):
             The sensors' noise for this call. By default, the attribute.
         iterations : int
             Above 1, h is linearised again at each new estimate, at most this many times, to find
-            the most probable state. Try 20 if h bends within the forecast's error.
+            the most probable state. Try 20 if h bends within the forecast's error. P, y and the
+            likelihood are then those of the last linearisation.
         """
         z, present, R = self._checked_readings(z, self.hx, R)
         with undone_on_failure(self):

@@ -71,6 +71,9 @@ class Ensemble(NonlinearFilter):
         Assigning them sets N, and x and P to their mean and covariance. With a subspace P is
         projected onto it, but the next `predict` runs the members as they were given.
 
+        Assigning x shifts them. Assigning P stretches them if it is a multiple of their covariance
+        or if there is a subspace, and otherwise draws new ones. Each step makes a new array.
+
         With a `MovingSubspace` they are the N + 1 states that will be run, and are read-only.
         Assigning an ensemble of more members than the rank sets x and P alone.
         """

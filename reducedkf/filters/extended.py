@@ -167,13 +167,12 @@ class ReducedEKF(PredictXHook):
             Handed to the model, such as the time or the length of the step.
         """
         has_hook, control = self._has_hook(), None if u is NO_CONTROL else u
-        is_linear = not has_hook and self.model is None
-        is_plain = is_linear and not keywords and self._parameter_state is None
+        is_linear = not (has_hook or keywords) and self.model is None
+        is_plain = is_linear and self._parameter_state is None
         if not (is_plain and compiled_step.predict(self, self.F, self.Q, self.B, control, 1.0)):
             with undone_on_failure(self, EDITABLE if has_hook else ()):
                 self._commit_forecast(self._forecast_of(self._working_estimate(), u, keywords))
-        if is_linear and control is not None:
-            self._note_control(control)
+        self._note_inputs(control, keywords)
 
     def update(
         self,
@@ -206,7 +205,8 @@ class ReducedEKF(PredictXHook):
             `residual(z, h(x))` is their difference. Give your own for angles.
         iterations : int
             Above 1, h is linearised again at each new estimate, at most this many times, to find
-            the most probable state. Try 20 if h bends within the forecast's error.
+            the most probable state. Try 20 if h bends within the forecast's error. P, y and the
+            likelihood are then those of the last linearisation.
         """
         if z is None and compiled_step.skip(self):
             return None

@@ -152,8 +152,7 @@ class ReducedKalmanFilter(FilterpyKalmanMethods):
             is_done = repeated_step.predict(self, F, Q)
         if not is_done:
             self._commit_forecast(self._forecast_of(self._as_gaussian(), u, B, F, Q, self.alpha))
-        if u is not None:
-            self._note_control(u)
+        self._note_inputs(u)
 
     def update(
         self, z: ReadingsLike, R: CovarianceLike | None = None, H: MatrixLike | None = None

@@ -63,6 +63,7 @@ class ReducedUKF(SigmaSums):
         The size d of the state, and the number m of sensors.
     dt : float
         The length of a step. It goes to `fx`: to a :class:`Model` only if its `step` names `dt`.
+        Through `**keywords`, a model gets only a `dt` other than this one.
     hx : ObservationOperator, function `hx(x)`, or matrix
         The sensors h. A matrix is the quickest.
     fx : Model or function `fx(x, dt)`
@@ -197,12 +198,13 @@ class ReducedUKF(SigmaSums):
         dt = self.dt if dt is None else dt
         model, transform = self._model_at_points(dt, fx, fx_args), own_transform(UT)
         points = self._compiled_points(transform, "compute_process_sigmas")
-        if points is not None and compiled_unscented.predict(self, model, points):
-            return
-        has_hook = self._has_override("compute_process_sigmas")
-        with undone_on_failure(self, EDITABLE if has_hook else ()):
-            self._commit_forecast(self._forecast_of(self._working_estimate(), model, transform))
-            self._record_forecast()
+        if points is None or not compiled_unscented.predict(self, model, points):
+            has_hook = self._has_override("compute_process_sigmas")
+            with undone_on_failure(self, EDITABLE if has_hook else ()):
+                self._commit_forecast(self._forecast_of(self._working_estimate(), model, transform))
+                self._record_forecast()
+        others = {name: value for name, value in fx_args.items() if name != "u"}
+        self._note_inputs(fx_args.get("u"), others)
 
     def update(
         self,

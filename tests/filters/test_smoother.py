@@ -10,7 +10,14 @@ from numpy.linalg import inv
 from oracles import Linear, Problem, assert_close, centers, joint_gaussian, problems, projections
 from scipy.sparse.linalg import LinearOperator
 
-from reducedkf import ReducedEnKF, ReducedKalmanFilter, Subspace
+from reducedkf import (
+    MovingSubspace,
+    ReducedEKF,
+    ReducedEnKF,
+    ReducedKalmanFilter,
+    ReducedUKF,
+    Subspace,
+)
 from reducedkf.models import lorenz_experiment
 
 PROBLEM = Problem.random(0, 3, 2, 2, steps=5)
@@ -146,26 +153,52 @@ def test_the_run_is_remembered_as_it_was_and_told_from_others():
         assert_close(kf.rts_smoother(*first, Fs=given)[1], expected)
 
 
-@pytest.mark.parametrize("kind", ["kf", "ekf"])
-@pytest.mark.parametrize("subspace", [None, Subspace(np.eye(3, 2))])
-def test_controls_of_a_loop_are_not_left_out_in_silence(kind, subspace):
-    def loop(us):
-        kf = getattr(PROBLEM, kind)(subspace=subspace)
-        kf.F, kf.B, means, covariances = PROBLEM.F, np.ones((3, 1)), [], []
-        for z, u in zip(PROBLEM.zs, us, strict=True):
-            kf.predict(u=u)
-            kf.update(z)
-            means.append(kf.x.copy())
-            covariances.append(kf.P.copy())
-        return kf, means, covariances
+def pushed(x, dt=1.0, u=0.0, t=0.0):
+    return 0.9 * x + u + t
 
-    kf, *run = loop(np.zeros((5, 1)))
-    kf.rts_smoother(*run)
-    kf, *run = loop(np.ones((5, 1)))
-    kf.rts_smoother(*run, us=np.ones((5, 1)))
+
+def filter_with_inputs(kind, subspace):
+    H, options = np.eye(2, 3), {"subspace": subspace}
+    if kind == "enkf":
+        return ReducedEnKF(np.zeros(3), 1.0, 2, 1.0, 6, H, pushed, rng=0, **options)
+    if kind == "ukf":
+        return ReducedUKF(3, 2, 1.0, H, pushed, **options)
+    if kind == "ekf":
+        return ReducedEKF(3, 2, model=pushed, observation=H, **options)
+    kf = ReducedKalmanFilter(3, 2, **options)
+    kf.H, kf.B = H, np.ones((3, 1))
+    return kf
+
+
+def loop(kf, **inputs):
+    means, covariances = [], []
+    for _ in range(4):
+        kf.predict(**inputs)
+        kf.update(np.ones(2))
+        means.append(kf.x.copy())
+        covariances.append(kf.P.copy())
+    return means, covariances
+
+
+@pytest.mark.parametrize("kind", ["kf", "ekf", "enkf", "ukf"])
+@pytest.mark.parametrize("subspace", [None, Subspace(np.eye(3, 2))])
+def test_the_inputs_of_a_loop_are_not_left_out_in_silence(kind, subspace):
+    kf = filter_with_inputs(kind, subspace)
+    kf.rts_smoother(*loop(kf, u=0.0))
+    run = loop(kf, u=0.1)
+    kf.rts_smoother(*run, us=[0.1] * 4)
     with pytest.warns(UserWarning, match="predict was given controls.*Pass us="):
         kf.rts_smoother(*run)
-    kf.rts_smoother(*kf.batch_filter(PROBLEM.zs)[:2])
+    kf.rts_smoother(*loop(kf))
+    if kind != "kf":
+        with pytest.warns(UserWarning, match="gave the model t, but the smoother"):
+            kf.rts_smoother(*loop(kf, t=0.1), us=[0.0] * 4)
+
+
+def test_a_moving_subspace_is_smoothed_without_its_controls():
+    kf = filter_with_inputs("kf", MovingSubspace(2))
+    run = loop(kf, u=0.1)
+    assert_close(kf.rts_smoother(*run)[0], kf.rts_smoother(*run, us=[0.1] * 4)[0])
 
 
 def test_variances_below_the_rounding_of_p_are_not_smoothed_in_silence():

@@ -20,6 +20,7 @@ from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.factor import EPS, row_squares
 from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.progress import progress_bar
+from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.warn import warn
 
 # Below full rank, the matrices come as a `MatrixSequence` in place of an array.
@@ -79,7 +80,7 @@ def run_smoother(
         (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
     )
     if count and not is_latest:
-        _warn_of_missing_inputs(kf, given)
+        _warn_of_missing_inputs(kf, given, count)
 
     steps, display = steps or StoredSteps(kf), kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -118,19 +119,18 @@ def run_smoother(
     return xs.reshape(means.shape), smoothed, gains, predicted
 
 
-def _warn_of_missing_inputs(kf: Filter, given: Sequences) -> None:
+def _warn_of_missing_inputs(kf: Filter, given: Sequences, count: int) -> None:
     """For a run that is not the latest `batch_filter`'s: say what it seems to have had."""
+    # The covariances of a moving subspace remember each forecast, so they need no inputs.
+    inputs = None if isinstance(kf.subspace, MovingSubspace) else kf._model_inputs
     if kf._last_run is not None and (missed := kf._last_run.missed_in(given)):
         warn(
             f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
             f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
             "had none."
         )
-    elif kf._had_a_control and "u" not in given:
-        warn(
-            "This filter's predict was given controls, but the smoother got none, and so takes "
-            "their effect for noise. Pass us=, with None for a step that had none."
-        )
+    elif inputs is not None and (message := inputs.warning(count, "u" in given)):
+        warn(message)
 
 
 def _warn_of_lost_digits(covariances: np.ndarray, gains: np.ndarray) -> None:

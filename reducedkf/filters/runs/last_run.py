@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from reducedkf.filters.runs.model_inputs import is_a_control
 from reducedkf.labelled.row_times import Times
 from reducedkf.linalg.fingerprint import LARGE, fingerprint
 from reducedkf.linalg.frame import Shared
@@ -48,7 +49,7 @@ class LastRun(Shared, Versioned):
     def missed_in(self, given: Sequences) -> list[str]:
         """The arguments that the run had and that are not `given`, such as "us"."""
         had: set[str] = {name for name in ("F", "Q", "dt") if name in self.sequences}
-        if any(np.any(u) for u in self.sequences.get("u", ())):
+        if any(map(is_a_control, self.sequences.get("u", ()))):
             had.add("u")
         return [f"{name}s" for name in sorted(had - given.keys())]
 

@@ -326,7 +326,8 @@ def test_overrides_are_called():
     assert_estimate(kf, 0, 4)
     kf.update(5)
     assert_estimate(kf, 2, 4 - 4 / 5)
-    smoothed, _, gains = kf.rts_smoother(np.array([[0.0], [7.0]]), np.ones((2, 1, 1)))
+    with pytest.warns(UserWarning, match="gave the model gain"):  # the smoother takes its default
+        smoothed, _, gains = kf.rts_smoother(np.array([[0.0], [7.0]]), np.ones((2, 1, 1)))
     assert_close([smoothed[0, 0], gains[0, 0, 0]], [2, 2 / 7])
     assert_estimate(kf, 2, 4 - 4 / 5)
 
