@@ -152,7 +152,7 @@ def other_units(update: Examination) -> Finding:
         f"{readings.mean():.4g} with a spread of {readings.std():.3g}, where the filter expects "
         f"{predictions.mean():.4g} with a spread of {predictions.std():.3g}. Check that z, H, x "
         "and the subspace share their units and their zero, such as kelvin or Celsius, and full "
-        "values or anomalies.",
+        "values or anomalies. If they do, x may have started far from the true state.",
     )
 
 
