@@ -1,5 +1,7 @@
 """One predict and update, beside filterpy's: with a subspace, and as a plain replacement."""
 
+from functools import partial
+
 import numpy as np
 from filterpy.kalman import EnsembleKalmanFilter, ExtendedKalmanFilter, KalmanFilter
 from problems import Ring
@@ -52,6 +54,14 @@ def drop_in(d, m, ours, theirs):
     report(f"{theirs.__name__}, d = {d:,}, m = {m}, all matrices dense", race(steps, rounds=9))
 
 
+def smoother(d, m):
+    ring, runs = Ring(d=d, r=1, m=m), {}
+    for name, cls in (("filterpy", KalmanFilter), ("no subspace", ReducedKalmanFilter)):
+        kf = ring.load(cls(d, m), dense=True)
+        runs[name] = partial(kf.rts_smoother, *kf.batch_filter([ring.z] * 4)[:2])
+    report(f"rts_smoother, d = {d:,}, four steps", race(runs, rounds=3))
+
+
 if __name__ == "__main__":
     print(describe_machine())
     reduced_kf()
@@ -59,3 +69,4 @@ if __name__ == "__main__":
     for size in ((7, 4), (1000, 50)):
         drop_in(*size, ReducedKalmanFilter, KalmanFilter)
         drop_in(*size, ReducedEKF, ExtendedKalmanFilter)
+    smoother(1000, 50)
