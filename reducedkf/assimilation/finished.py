@@ -1,11 +1,11 @@
 """A run's finished maps, which a pickle holds in place of the model that made them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from reducedkf.assimilation.run import Run
+from reducedkf.assimilation.source import GridMapping
 from reducedkf.labelled.grid import Grid
 from reducedkf.pickles import Versioned
 
@@ -14,7 +14,7 @@ class FinishedRun(Versioned):
     """Some steps of a `Run`. It also stands in for the source, as far as the maps need one."""
 
     grid: Grid
-    grid_mapping: tuple[str, dict[str, Any]] | None
+    grid_mapping: GridMapping | None
     points: np.ndarray | None
     point_names: Sequence[str] | None
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from reducedkf.filters.divergence.symptoms import Examination
 from reducedkf.filters.divergence.watchdog import Watchdog
 from reducedkf.filters.inputs import read_gate, read_readings, read_state, wrong_state
 from reducedkf.filters.readouts import Readouts
-from reducedkf.filters.runs.model_inputs import ModelInputs, inputs_after
+from reducedkf.filters.runs.model_inputs import InputAges, ages_after
 from reducedkf.filters.snapshot import Plain
 from reducedkf.labelled.alignment import (
     SensorOrder,
@@ -101,7 +102,7 @@ class Filter(Readouts):
     # A fill value among the readings gets one warning.
     _named_a_fill = False
     _sensor_order: SensorOrder | None = None
-    _model_inputs: ModelInputs | None = None
+    _input_ages: InputAges = MappingProxyType({})
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -243,8 +244,8 @@ class Filter(Readouts):
 
     def _note_inputs(self, u: object, keywords: Mapping[str, object] | None = None) -> None:
         """Each `predict` ends with this, so that the smoother can tell what it lacks."""
-        if u is not None or keywords or self._model_inputs is not None:
-            self._model_inputs = inputs_after(self._model_inputs, u, keywords)
+        if u is not None or keywords or self._input_ages:
+            self._input_ages = ages_after(self._input_ages, u, keywords)
 
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""

@@ -62,8 +62,8 @@ class ReducedUKF(SigmaSums):
     dim_x, dim_z : int
         The size d of the state, and the number m of sensors.
     dt : float
-        The length of a step. It goes to `fx`: to a :class:`Model` only if its `step` names `dt`.
-        Through `**keywords`, a model gets only a `dt` other than this one.
+        The length of a step. It goes to an `fx` that is a function, and to a :class:`Model` whose
+        `step` names `dt`. A `step` with `**keywords` gets it only at a step of another length.
     hx : ObservationOperator, function `hx(x)`, or matrix
         The sensors h. A matrix is the quickest.
     fx : Model or function `fx(x, dt)`
@@ -203,8 +203,7 @@ class ReducedUKF(SigmaSums):
             with undone_on_failure(self, EDITABLE if has_hook else ()):
                 self._commit_forecast(self._forecast_of(self._working_estimate(), model, transform))
                 self._record_forecast()
-        others = {name: value for name, value in fx_args.items() if name != "u"}
-        self._note_inputs(fx_args.get("u"), others)
+        self._note_inputs(fx_args.get("u"), fx_args)
 
     def update(
         self,

@@ -8,11 +8,7 @@ import numpy as np
 
 from reducedkf.assimilation.source import GridMapping
 from reducedkf.labelled.clock import Clock
-from reducedkf.labelled.containers import (
-    is_dataset,
-    is_frame,
-    is_xarray,
-)
+from reducedkf.labelled.containers import is_dataset, is_frame, is_xarray
 from reducedkf.labelled.conventions import role_by_name
 from reducedkf.labelled.frames import without_dates
 from reducedkf.labelled.grid import Grid

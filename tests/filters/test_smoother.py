@@ -195,10 +195,33 @@ def test_the_inputs_of_a_loop_are_not_left_out_in_silence(kind, subspace):
             kf.rts_smoother(*loop(kf, t=0.1), us=[0.0] * 4)
 
 
-def test_a_moving_subspace_is_smoothed_without_its_controls():
+def test_each_input_is_remembered_for_as_long_as_the_smoother_looks_back():
+    kf = filter_with_inputs("ekf", None)
+    timed, pushed_only = loop(kf, t=0.1), loop(kf, u=0.1)
+    kf.rts_smoother(*pushed_only, us=[0.1] * 4)
+    with pytest.warns(UserWarning, match="gave the model t, but"):
+        kf.rts_smoother(*map(np.concatenate, zip(timed, pushed_only, strict=True)), us=[0.1] * 8)
+
+
+def test_a_control_before_a_whole_run_does_not_count_against_it():
+    kf = filter_with_inputs("kf", None)
+    loop(kf, u=0.1)
+    means, covariances = kf.batch_filter(np.ones((9, 2)))[:2]
+    whole = kf.rts_smoother(means, covariances)[0]
+    assert_close(kf.rts_smoother(means[2:], covariances[2:])[0], whole[2:])
+
+
+def test_a_moving_subspace_needs_its_controls_only_if_the_covariances_have_forgotten():
     kf = filter_with_inputs("kf", MovingSubspace(2))
-    run = loop(kf, u=0.1)
-    assert_close(kf.rts_smoother(*run)[0], kf.rts_smoother(*run, us=[0.1] * 4)[0])
+    means, covariances = loop(kf, u=0.1)
+    with_controls = kf.rts_smoother(means, covariances, us=[0.1] * 4)[0]
+    assert_close(kf.rts_smoother(means, covariances)[0], with_controls)
+    with pytest.warns(UserWarning, match="predict was given controls"):
+        kf.rts_smoother(means, np.array(covariances))
+
+    means, covariances = kf.batch_filter(np.ones((4, 2)), us=[0.1] * 4)[:2]
+    whole = kf.rts_smoother(means, covariances)[0]
+    assert_close(kf.rts_smoother(means[1:], covariances[1:])[0], whole[1:])
 
 
 def test_variances_below_the_rounding_of_p_are_not_smoothed_in_silence():

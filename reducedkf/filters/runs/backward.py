@@ -12,7 +12,9 @@ from reducedkf.core.smoothing import GainRule, optimal_gain
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
+from reducedkf.filters.engines import Engine
 from reducedkf.filters.runs.last_run import Sequences
+from reducedkf.filters.runs.model_inputs import forgotten_inputs
 from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
@@ -20,7 +22,6 @@ from reducedkf.linalg.checks import real_array, require_finite
 from reducedkf.linalg.factor import EPS, row_squares
 from reducedkf.linalg.fingerprint import random_weights
 from reducedkf.progress import progress_bar
-from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.warn import warn
 
 # Below full rank, the matrices come as a `MatrixSequence` in place of an array.
@@ -79,8 +80,8 @@ def run_smoother(
     matrices, last_read = (
         (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
     )
-    if count and not is_latest:
-        _warn_of_missing_inputs(kf, given, count)
+    if not is_latest:
+        _warn_of_missing_inputs(kf, given, xs, Ps)
 
     steps, display = steps or StoredSteps(kf), kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -119,18 +120,21 @@ def run_smoother(
     return xs.reshape(means.shape), smoothed, gains, predicted
 
 
-def _warn_of_missing_inputs(kf: Filter, given: Sequences, count: int) -> None:
+def _warn_of_missing_inputs(kf: Filter, given: Sequences, xs: np.ndarray, Ps: Any) -> None:
     """For a run that is not the latest `batch_filter`'s: say what it seems to have had."""
-    # The covariances of a moving subspace remember each forecast, so they need no inputs.
-    inputs = None if isinstance(kf.subspace, MovingSubspace) else kf._model_inputs
-    if kf._last_run is not None and (missed := kf._last_run.missed_in(given)):
-        warn(
-            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
-            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
-            "had none."
-        )
-    elif inputs is not None and (message := inputs.warning(count, "u" in given)):
+    message = kf._last_run and kf._last_run.forgotten_in(given)
+    message = message or forgotten_inputs(kf._input_ages, len(xs), "u" in given)
+    if message and _runs_the_model(kf._engine, xs, Ps):
         warn(message)
+
+
+def _runs_the_model(engine: Engine, xs: np.ndarray, Ps: Any) -> bool:
+    """Whether any forecast must be made again. A moving subspace's covariances remember theirs."""
+    for k, x in enumerate(xs[:-1]):
+        filtered = engine.estimate(x, engine.display.read(Ps[k], None, len(x)))
+        if engine.retraced(filtered, Ps[k + 1]) is None:
+            return True
+    return False
 
 
 def _warn_of_lost_digits(covariances: np.ndarray, gains: np.ndarray) -> None:

@@ -46,12 +46,19 @@ class LastRun(Shared, Versioned):
         # A light covariance may have been made an array since.
         return spread.ndim != self.last_spread.ndim or np.array_equal(spread, self.last_spread)
 
-    def missed_in(self, given: Sequences) -> list[str]:
-        """The arguments that the run had and that are not `given`, such as "us"."""
+    def forgotten_in(self, given: Sequences) -> str | None:
+        """What to say to one who smooths other means, if this run had sequences not `given`."""
         had: set[str] = {name for name in ("F", "Q", "dt") if name in self.sequences}
         if any(map(is_a_control, self.sequences.get("u", ()))):
             had.add("u")
-        return [f"{name}s" for name in sorted(had - given.keys())]
+        missed = [f"{name}s" for name in sorted(had - given.keys())]
+        if not missed:
+            return None
+        return (
+            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
+            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
+            "had none."
+        )
 
     def leading_in(self, given: Sequences) -> Sequences:
         """The smoother's sequences, in which entry k leads into step k.

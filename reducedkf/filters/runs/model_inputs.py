@@ -1,50 +1,45 @@
 """What `predict` lately handed to the model, which a smoother would have to hand on again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from reducedkf.pickles import Versioned
+#: For the control "u" and each other keyword: how many predicts have gone without it since.
+InputAges: TypeAlias = Mapping[str, int]
 
 
-@dataclass(frozen=True)
-class ModelInputs(Versioned):
-    """The names of a control and of other keywords, and how many predicts have had none since."""
+def aged(ages: InputAges, steps: int) -> dict[str, int]:
+    """The ages after this many more predicts that had no inputs."""
+    return {name: age + steps for name, age in ages.items()}
 
-    names: frozenset[str]
-    age: int = 0
 
-    def warning(self, count: int, has_controls: bool) -> str | None:
-        """What to say to one who smooths the last `count` steps."""
-        if self.age >= count - 1:  # the smoother does not retrace the first step's predict
-            return None
-        if keywords := sorted(self.names - {"u"}):
-            return (
-                f"predict gave the model {', '.join(keywords)}, but the smoother runs it without. "
-                "Let the model take whatever changes as u, and pass us= to the smoother."
-            )
-        if has_controls:
-            return None
+def ages_after(ages: InputAges, u: object, keywords: Mapping[str, object] | None) -> InputAges:
+    """The ages after one more predict. Its control may also be among its `keywords`."""
+    result = aged(ages, 1)
+    for name in keywords or ():
+        if name != "u":
+            result[name] = 0
+    if is_a_control(u):
+        result["u"] = 0
+    return result
+
+
+def forgotten_inputs(ages: InputAges, count: int, has_controls: bool) -> str | None:
+    """What to say to one who smooths the last `count` steps, if they had inputs that it lacks."""
+    # The smoother does not retrace the first step's predict.
+    recent = {name for name, age in ages.items() if age < count - 1}
+    if keywords := sorted(recent - {"u"}):
+        return (
+            f"predict gave the model {', '.join(keywords)}, but the smoother runs it without. "
+            "Let the model take whatever changes as u, and pass us= to the smoother."
+        )
+    if recent and not has_controls:
         return (
             "predict was given controls, but the smoother got none, and so takes their effect for "
             "noise. Pass us=, with None for a step that had none."
         )
-
-
-_CONTROL_ALONE = ModelInputs(frozenset({"u"}))
-
-
-def inputs_after(
-    before: ModelInputs | None, u: object, keywords: Mapping[str, object] | None
-) -> ModelInputs | None:
-    """The record after one more `predict`."""
-    if keywords:
-        return ModelInputs(frozenset(keywords))
-    if is_a_control(u):
-        return _CONTROL_ALONE
-    return before and ModelInputs(before.names, before.age + 1)
+    return None
 
 
 def is_a_control(u: Any) -> bool:
