@@ -248,7 +248,9 @@ class Grid(Shared, Versioned):
         return numbers
 
     def _spread_out(self, value: object, name: str) -> np.ndarray:
-        """A number for each entry, from one field for all variables, or a mapping of one each."""
+        """A number for each entry, from a (d,) array, a field, or a field for each variable."""
+        if not (is_xarray(value) or isinstance(value, Mapping)) and np.shape(value) == (self.dim,):
+            return with_gaps(value, name)
         result = np.empty(self.dim)
         if isinstance(value, Mapping):
             self._require_variables(value, name)

@@ -32,7 +32,13 @@ from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 from reducedkf.progress import is_watched
-from reducedkf.subspace.siting import best_entries, is_empty, sensor_matrix, site_table
+from reducedkf.subspace.siting import (
+    allowed_entries,
+    best_entries,
+    is_empty,
+    sensor_matrix,
+    site_table,
+)
 from reducedkf.typing import FieldsLike, FilePath, Period, SensorsLike, TableLike, TimeAxis
 
 
@@ -181,6 +187,7 @@ class FieldModel(Shared, Versioned):
         count: int,
         *,
         existing: SensorsLike | None = None,
+        candidates: SensorsLike | FieldsLike | None = None,
         noise: float | Mapping[str, float] | None = None,
     ) -> np.ndarray:
         """Choose where to measure: each sensor in turn removes the most variance that is left.
@@ -196,6 +203,8 @@ class FieldModel(Shared, Versioned):
             Sensors that are there already: their positions, a table of their readings, or their H.
             Each cell that a table reads counts as one sensor. Rows that are blank or far off the
             grid are left out.
+        candidates : boolean field or (d,) array, or sites as for `existing`, optional
+            Where the new sensors may go: by default, anywhere. They still serve the whole field.
         noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
 
@@ -208,7 +217,8 @@ class FieldModel(Shared, Versioned):
         errors = self._noise_at_cells(noise) ** 2 + self.outside_variance
         # Variables count alike, whatever their units.
         scale = self._learned.at_cells(self._learned.spreads)
-        entries = best_entries(self.basis, errors, count, self._existing_matrix(existing), scale)
+        allowed = allowed_entries(candidates, self.grid, self.grid.dim, self._matrix_of)
+        entries = best_entries(self.basis, errors, count, self._matrix_of(existing), allowed, scale)
         points = self._learned.points
         beside = {} if points is None else dict(zip(points.titles, points.values.T, strict=True))
         return site_table(self.grid, entries, beside)
@@ -336,11 +346,11 @@ class FieldModel(Shared, Versioned):
         grid = self._learned.grid
         return grid if is_empty(sensors) else grid_for(sensors, grid, self._learned.points)
 
-    def _existing_matrix(self, existing: SensorsLike | None) -> sparse.csr_matrix:
-        cells = cells_read(existing, self._source())
+    def _matrix_of(self, sites: SensorsLike | None) -> sparse.csr_matrix:
+        cells = cells_read(sites, self._source())
         if len(cells):
             return sensor_matrix(cells, None, self.grid.dim)
-        return sensor_matrix(existing, self._grid_for(existing), self.grid.dim)
+        return sensor_matrix(sites, self._grid_for(sites), self.grid.dim)
 
     def _noise_at_cells(self, noise: float | Mapping[str, float] | None) -> np.ndarray:
         learned, given = self._learned, given_noise(noise, self.grid)

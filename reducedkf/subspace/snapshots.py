@@ -1,12 +1,12 @@
 """Snapshots as users have them, checked and laid out as an (n, d) matrix."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from reducedkf.labelled.containers import is_data_array, is_lazy
+from reducedkf.labelled.containers import is_lazy
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.history import read_history
 from reducedkf.labelled.layout import Layout
@@ -181,11 +181,7 @@ class Snapshots:
         self.lost_variance = self._filling.lost / (count - 1)
 
     def _checked(self, weights: Any) -> np.ndarray:
-        if self.grid is not None and (
-            is_data_array(weights)
-            or isinstance(weights, Mapping)
-            or np.shape(weights) != self.mean.shape
-        ):
+        if self.grid is not None:
             weights = self.grid._spread_out(weights, "weights")
         weights = require_finite(with_gaps(weights, "weights"), "weights")
         if weights.shape != self.mean.shape:

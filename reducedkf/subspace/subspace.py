@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from reducedkf.subspace.lower_ranks import LowerRanks, ranks_to_record
 from reducedkf.subspace.pca import Sample, outside_variances, principal_components
 from reducedkf.subspace.siting import (
     NOMINAL_NOISE,
+    allowed_entries,
     best_entries,
     noise_level,
     sensor_matrix,
@@ -349,7 +350,12 @@ class Subspace(SubspaceContents, Versioned):
         return SubspaceCovariance(self._frame, read_only(self._frame.change.dot(root)))
 
     def place_sensors(
-        self, count: int, *, existing: SensorsLike | None = None, noise: float | None = None
+        self,
+        count: int,
+        *,
+        existing: SensorsLike | None = None,
+        candidates: SensorsLike | FieldsLike | None = None,
+        noise: float | None = None,
     ) -> np.ndarray:
         """Choose where to measure: each sensor in turn removes the most variance that is left.
 
@@ -365,6 +371,8 @@ class Subspace(SubspaceContents, Versioned):
             Sensors that are there already: positions as `Grid.sensors` takes them, a table of their
             readings, or their H. With no grid, entries of the state or H. A sensor that is listed
             twice counts once.
+        candidates : boolean field or (d,) array, or sites as for `existing`, optional
+            Where the new sensors may go: by default, anywhere. They still serve the whole field.
         noise : float, optional
             The standard deviation of a reading's error; by default 0.15 of the typical spread.
 
@@ -384,8 +392,9 @@ class Subspace(SubspaceContents, Versioned):
             noise = NOMINAL_NOISE * np.sqrt(row_squares(self.basis).mean())
         outside = 0.0 if self._outside is None else self._outside
         errors = np.full(self.dim, noise_level(noise) ** 2) + outside
-        H = sensor_matrix(existing, self.grid, self.dim)
-        entries = best_entries(self.basis, errors, count, H)
+        as_matrix = partial(sensor_matrix, grid=self.grid, size=self.dim)
+        allowed = allowed_entries(candidates, self.grid, self.dim, as_matrix)
+        entries = best_entries(self.basis, errors, count, as_matrix(existing), allowed)
         return entries if self.grid is None else site_table(self.grid, entries)
 
     def save(self, path: FilePath) -> None:

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from reducedkf import Subspace
+from reducedkf import FieldModel, Subspace
 
 RNG = np.random.default_rng(0)
 ROOT = RNG.normal(size=(30, 30)) * 0.8 ** np.arange(30)
 
 
-def by_brute_force(covariance, errors, count, H):
+def by_brute_force(covariance, errors, count, H, allowed=range(30)):
     """Try every cell, and keep the one that leaves the least variance."""
     identity, chosen = np.eye(len(covariance)), []
 
@@ -23,7 +23,7 @@ def by_brute_force(covariance, errors, count, H):
         )
 
     for _ in range(count):
-        free = [k for k in range(len(identity)) if k not in chosen and not (H[:, k] == 1).any()]
+        free = [k for k in allowed if k not in chosen and not (H[:, k] == 1).any()]
         chosen.append(min(free, key=lambda k: left([*chosen, k])))
     return chosen
 
@@ -35,6 +35,16 @@ def test_each_sensor_is_the_best_given_the_others(existing, noise):
     errors = noise**2 + subspace.outside_variance
     expected = by_brute_force(subspace.covariance.toarray(), errors, 12, np.eye(30)[existing])
     assert subspace.place_sensors(12, existing=existing, noise=noise).tolist() == expected
+
+
+@pytest.mark.parametrize("form", ["entries", "mask", "list", "H"])
+def test_candidates_limit_the_choice_but_not_what_it_serves(form):
+    basis, allowed = ROOT[:, :6], np.arange(0, 30, 3)
+    mask = np.isin(np.arange(30), allowed)
+    given = {"entries": allowed, "mask": mask, "list": mask.tolist(), "H": np.eye(30)[allowed]}
+    expected = by_brute_force(basis @ basis.T, np.full(30, 0.01), 5, np.eye(30)[[3, 4]], allowed)
+    chosen = Subspace(basis).place_sensors(5, existing=[3, 4], candidates=given[form], noise=0.1)
+    assert chosen.tolist() == expected
 
 
 def test_existing_sensors_may_be_a_matrix_that_averages():
@@ -84,10 +94,30 @@ def test_the_result_goes_straight_into_the_grid_and_back(kind):
         )
 
 
+@pytest.mark.parametrize("learn", [Subspace.from_snapshots, FieldModel.from_history])
+def test_candidates_may_be_a_mask_on_the_grid_or_a_list_of_sites(learn):
+    placer = learn(HISTORIES["map with land"], rank=4)
+    south = (MAP.lat < 2) & (MAP.lon >= 0)
+    sites = {"lat": np.repeat([0.1, 0.9], 4), "lon": np.tile([10, 21, 29, 40], 2)}
+    expected = placer.place_sensors(3, candidates=placer.grid.sensors(sites))
+    assert (expected["lat"] < 2).all() and (placer.place_sensors(3)["lat"] >= 2).any()
+    for given in (sites, pd.DataFrame(sites), south, south.values, south[::-1].T, MAP.lat < 2):
+        assert placer.place_sensors(3, candidates=given).tolist() == expected.tolist()
+
+
+def test_each_variable_may_have_its_own_candidates():
+    subspace = Subspace.from_snapshots(HISTORIES["variables"], rank=4)
+    sites = subspace.place_sensors(4, candidates={"u": MAP.lat > 2, "v": False, "zonal": False})
+    assert set(sites["variable"]) == {"u"} and set(sites["lat"]) == {3}
+
+
 @pytest.mark.parametrize(
     ("count", "options", "message"),
     [
         (30, {"existing": [4]}, "at most 29"),
+        (2, {"existing": [4], "candidates": [4, 5]}, "at most 1, the candidates"),
+        (2, {"candidates": []}, "at most 0, the candidates"),
+        (2, {"candidates": np.ones((5, 6), bool)}, r"shape \(30,\), got \(5, 6\)"),
         (-1, {}, "count must be 0 or greater"),
         (2, {"noise": -1.0}, "standard deviation"),
         (2, {"existing": [30]}, "from 0 to 29"),
