@@ -40,7 +40,7 @@ def save(kf: "Filter", path: FilePath, extra: object) -> None:
         before.restore(kf)  # taking in an edit may have drawn random numbers
     arrays = {name: value for name, value in plain.items() if isinstance(value, np.ndarray)}
     header = {name: value for name, value in plain.items() if name not in arrays}
-    header |= {"filter": _identity(kf), "dim_z": kf.dim_z}
+    header |= {"filter": _identity(kf), "dim_z": kf.dim_z, "inputs": kf._recent_inputs()}
     members = arrays | {"header": json.dumps(header, default=_listed), "extra": extra}
     write_archive(path, "checkpoint", _FORMAT_VERSION, members)
 
@@ -53,6 +53,8 @@ def load(kf: "Filter", path: FilePath) -> Any:
         _require_same(plain["filter"], _identity(kf))
         changes = _saved_estimates(plain, kf._engine, kf.dim_x)
         changes |= {"dim_z": whole_number(plain["dim_z"], "dim_z", 1), "_last_run": None}
+        ages = plain.get("inputs", {})  # version 0.1.0 saved none
+        changes["_input_ages"] = {name: whole_number(ages[name], name, 0) for name in ages}
         with undone_on_failure(kf):
             Snapshot.of(kf).from_plain(plain, changes).restore(kf)
     return extra

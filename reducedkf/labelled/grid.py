@@ -247,7 +247,7 @@ class Grid(Shared, Versioned):
             numbers[variable.entries] = k
         return numbers
 
-    def _spread_out(self, value: object, name: str) -> np.ndarray:
+    def _spread_out(self, value: Any, name: str) -> np.ndarray:
         """A number for each entry, from a (d,) array, a field, or a field for each variable."""
         if not (is_xarray(value) or isinstance(value, Mapping)) and np.shape(value) == (self.dim,):
             return with_gaps(value, name)

@@ -11,7 +11,10 @@ from reducedkf.linalg.checks import read_only
 from reducedkf.linalg.limit import require_room
 from reducedkf.linalg.structured import StructuredMatrix
 
-_CHEAP_WAYS = "Index one step, as in covariances[k].diagonal(), or one entry: covariances[:, i, j]."
+_CHEAP_WAYS = (
+    "Index one step, as in covariances[k].diagonal(), or one entry: covariances[:, i, j]. "
+    "Join runs as lists, [*first, *second], and store them with pickle."
+)
 
 
 class MatrixSequence(DenseOnRequest):

@@ -149,7 +149,7 @@ def test_the_run_is_remembered_as_it_was_and_told_from_others():
     given, Fs[:] = Fs.copy(), np.eye(3)
     assert_close(kf.rts_smoother(*first)[1], expected)
     kf.batch_filter(zs, Qs=[100.0] * 5)  # with the same means, all zero
-    with pytest.warns(UserWarning, match="had Qs, but these means are not its output"):
+    with pytest.warns(UserWarning, match="had Qs, but these means are smoothed without.*Pass Qs=,"):
         assert_close(kf.rts_smoother(*first, Fs=given)[1], expected)
 
 
@@ -187,7 +187,7 @@ def test_the_inputs_of_a_loop_are_not_left_out_in_silence(kind, subspace):
     kf.rts_smoother(*loop(kf, u=0.0))
     run = loop(kf, u=0.1)
     kf.rts_smoother(*run, us=[0.1] * 4)
-    with pytest.warns(UserWarning, match="predict was given controls.*Pass us="):
+    with pytest.warns(UserWarning, match="had controls, but.*Pass us="):
         kf.rts_smoother(*run)
     kf.rts_smoother(*loop(kf))
     if kind != "kf":
@@ -203,6 +203,18 @@ def test_each_input_is_remembered_for_as_long_as_the_smoother_looks_back():
         kf.rts_smoother(*map(np.concatenate, zip(timed, pushed_only, strict=True)), us=[0.1] * 8)
 
 
+@pytest.mark.parametrize("in_a_loop", [False, True])
+def test_a_resumed_filter_asks_for_the_inputs_that_its_checkpoint_lacks(in_a_loop, tmp_path):
+    kf, resumed = (filter_with_inputs("kf", None) for _ in range(2))
+    given = {"us": [0.1] * 4} if in_a_loop else {"us": [0.1, 0.1, 0, 0], "Qs": [2.0] * 4}
+    run = loop(kf, u=0.1) if in_a_loop else kf.batch_filter(np.ones((4, 2)), **given)[:2]
+    kf.save_checkpoint(tmp_path / "run.npz")
+    resumed.load_checkpoint(tmp_path / "run.npz")
+    with pytest.warns(UserWarning, match="Pass us=" if in_a_loop else "Pass Qs= and us="):
+        resumed.rts_smoother(*run)
+    assert_close(resumed.rts_smoother(*run, **given)[0], kf.rts_smoother(*run, **given)[0])
+
+
 def test_a_control_before_a_whole_run_does_not_count_against_it():
     kf = filter_with_inputs("kf", None)
     loop(kf, u=0.1)
@@ -216,7 +228,7 @@ def test_a_moving_subspace_needs_its_controls_only_if_the_covariances_have_forgo
     means, covariances = loop(kf, u=0.1)
     with_controls = kf.rts_smoother(means, covariances, us=[0.1] * 4)[0]
     assert_close(kf.rts_smoother(means, covariances)[0], with_controls)
-    with pytest.warns(UserWarning, match="predict was given controls"):
+    with pytest.warns(UserWarning, match="had controls, but"):
         kf.rts_smoother(means, np.array(covariances))
 
     means, covariances = kf.batch_filter(np.ones((4, 2)), us=[0.1] * 4)[:2]

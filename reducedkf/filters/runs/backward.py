@@ -13,8 +13,7 @@ from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
 from reducedkf.filters.engines import Engine
-from reducedkf.filters.runs.last_run import Sequences
-from reducedkf.filters.runs.model_inputs import forgotten_inputs
+from reducedkf.filters.runs.model_inputs import missing_inputs
 from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
@@ -81,7 +80,9 @@ def run_smoother(
         (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
     )
     if not is_latest:
-        _warn_of_missing_inputs(kf, given, xs, Ps)
+        message = missing_inputs(kf._recent_inputs(), count, (f"{name}s" for name in given))
+        if message and _runs_the_model(kf._engine, xs, Ps):
+            warn(message)
 
     steps, display = steps or StoredSteps(kf), kf._engine.display
     smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
@@ -118,14 +119,6 @@ def run_smoother(
     if done > 1 and isinstance(gains, np.ndarray):
         _warn_of_lost_digits(smoothed[: done + 1], gains[: done + 1])
     return xs.reshape(means.shape), smoothed, gains, predicted
-
-
-def _warn_of_missing_inputs(kf: Filter, given: Sequences, xs: np.ndarray, Ps: Any) -> None:
-    """For a run that is not the latest `batch_filter`'s: say what it seems to have had."""
-    message = kf._last_run and kf._last_run.forgotten_in(given)
-    message = message or forgotten_inputs(kf._input_ages, len(xs), "u" in given)
-    if message and _runs_the_model(kf._engine, xs, Ps):
-        warn(message)
 
 
 def _runs_the_model(engine: Engine, xs: np.ndarray, Ps: Any) -> bool:

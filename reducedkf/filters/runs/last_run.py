@@ -46,19 +46,11 @@ class LastRun(Shared, Versioned):
         # A light covariance may have been made an array since.
         return spread.ndim != self.last_spread.ndim or np.array_equal(spread, self.last_spread)
 
-    def forgotten_in(self, given: Sequences) -> str | None:
-        """What to say to one who smooths other means, if this run had sequences not `given`."""
-        had: set[str] = {name for name in ("F", "Q", "dt") if name in self.sequences}
-        if any(map(is_a_control, self.sequences.get("u", ()))):
-            had.add("u")
-        missed = [f"{name}s" for name in sorted(had - given.keys())]
-        if not missed:
-            return None
-        return (
-            f"The latest batch_filter had {' and '.join(missed)}, but these means are not its "
-            f"output, so they are smoothed without. Pass {missed[-1]}=, with None for a step that "
-            "had none."
-        )
+    def inputs(self) -> list[str]:
+        """The smoother's arguments that the run had, such as "us"."""
+        had = [f"{name}s" for name in ("F", "Q", "dt") if name in self.sequences]
+        has_controls = any(map(is_a_control, self.sequences.get("u", ())))
+        return [*had, "us"] if has_controls else had
 
     def leading_in(self, given: Sequences) -> Sequences:
         """The smoother's sequences, in which entry k leads into step k.

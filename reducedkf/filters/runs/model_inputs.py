@@ -1,11 +1,12 @@
-"""What `predict` lately handed to the model, which a smoother would have to hand on again."""
+"""What a filter's latest forecasts were given, which a smoother would have to be given again."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-#: For the control "u" and each other keyword: how many predicts have gone without it since.
+#: For each input, how many predicts have gone without it since. Those that the smoother takes have
+#: the name of its argument, such as "us". A keyword for the model is named as in "t=".
 InputAges: TypeAlias = Mapping[str, int]
 
 
@@ -19,27 +20,30 @@ def ages_after(ages: InputAges, u: object, keywords: Mapping[str, object] | None
     result = aged(ages, 1)
     for name in keywords or ():
         if name != "u":
-            result[name] = 0
+            result[f"{name}="] = 0
     if is_a_control(u):
-        result["u"] = 0
+        result["us"] = 0
     return result
 
 
-def forgotten_inputs(ages: InputAges, count: int, has_controls: bool) -> str | None:
-    """What to say to one who smooths the last `count` steps, if they had inputs that it lacks."""
+def missing_inputs(ages: InputAges, count: int, given: Iterable[str]) -> str | None:
+    """What to say to one who smooths the last `count` steps with the `given` arguments alone."""
     # The smoother does not retrace the first step's predict.
-    recent = {name for name, age in ages.items() if age < count - 1}
-    if keywords := sorted(recent - {"u"}):
+    missing = sorted({name for name, age in ages.items() if age < count - 1} - set(given))
+    if keywords := [name.removesuffix("=") for name in missing if name.endswith("=")]:
         return (
             f"predict gave the model {', '.join(keywords)}, but the smoother runs it without. "
             "Let the model take whatever changes as u, and pass us= to the smoother."
         )
-    if recent and not has_controls:
-        return (
-            "predict was given controls, but the smoother got none, and so takes their effect for "
-            "noise. Pass us=, with None for a step that had none."
-        )
-    return None
+    if not missing:
+        return None
+    words = ["controls" if name == "us" else name for name in missing]
+    return (
+        f"The filter's latest steps had {' and '.join(words)}, but these means are smoothed "
+        "without. It remembers those only for the whole output of its latest batch_filter, and "
+        f"not through a checkpoint. Pass {'= and '.join(missing)}=, with None for a step that had "
+        "none."
+    )
 
 
 def is_a_control(u: Any) -> bool:

@@ -217,10 +217,8 @@ def fit_gmrf(
     **Very smooth data inflate the variance.** If the snapshots have far less fine structure than
     the model, as a spectral model's output has, the fit matches the fine scales and overstates the
     coarse ones, at times by orders of magnitude. That does not harm a basis, of which only the
-    span counts. Before such a fit serves as Q or P, rescale it::
-
-        observed = np.nanmean(snapshots.var(axis=0, ddof=1))
-        matched = fit * (observed / fit.diagonal().mean())
+    span counts. Before such a fit serves as Q or P, scale it so that the mean of its `diagonal()`
+    is the snapshots' mean variance.
 
     **Regions that never vary have no finite kappa.** The fit warns, names the place, and is not
     `converged`. Mask the region.
