@@ -43,9 +43,9 @@ def assert_same_output(printed, shown, is_chaotic):
 @each_page
 def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    count = 0
+    outputs = []
     for snippet, printed in pages.run(page):
-        count += 1
+        outputs.append(printed)
         assert snippet.picture is None or page not in pages.TUTORIALS or plt.get_fignums()
         plt.close("all")
         if snippet.printed is None:
@@ -53,7 +53,10 @@ def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch):
         else:
             # Chaos gives each processor its own run of the first tutorial, as the page says.
             assert_same_output(printed, snippet.printed, page.stem == "first-filter")
-    assert count == page.read_text(encoding="utf-8").count("```python")
+    assert len(outputs) == page.read_text(encoding="utf-8").count("```python")
+    if page.stem == "first-filter":  # its numbers may wander by more than the smoother gains
+        filtered, smoothed = map(float, NUMBER.findall(outputs[-1]))
+        assert smoothed < filtered
 
 
 @pytest.mark.parametrize("page", pages.TUTORIALS, ids=lambda page: page.stem)
