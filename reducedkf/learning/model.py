@@ -32,8 +32,8 @@ from reducedkf.linalg.checks import read_only, whole_number
 from reducedkf.linalg.frame import Shared
 from reducedkf.pickles import Versioned
 from reducedkf.progress import is_watched
+from reducedkf.subspace.candidates import allowed_entries
 from reducedkf.subspace.siting import (
-    allowed_entries,
     best_entries,
     is_empty,
     sensor_matrix,
@@ -203,8 +203,10 @@ class FieldModel(Shared, Versioned):
             Sensors that are there already: their positions, a table of their readings, or their H.
             Each cell that a table reads counts as one sensor. Rows that are blank or far off the
             grid are left out.
-        candidates : boolean field or (d,) array, or sites as for `existing`, optional
-            Where the new sensors may go: by default, anywhere. They still serve the whole field.
+        candidates : boolean mask, or sites as for `existing`, optional
+            Where the new sensors may go: by default, anywhere. They still serve the whole field. A
+            mask is a field or a (d,) array. A site stands for its nearest valid cell, and a table's
+            rows that are far off the grid are left out.
         noise : float, or dict by variable, optional
             The sensors' standard deviation. By default the model's, or else 0.15 of the spread.
 

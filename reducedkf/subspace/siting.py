@@ -1,6 +1,6 @@
 """Choosing where sensors should go, by greedy reduction of the variance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy import sparse
 
 from reducedkf.labelled.grid import Grid
 from reducedkf.labelled.layout import Layout
-from reducedkf.labelled.masks import with_gaps
 from reducedkf.labelled.placement import locate_sensors
 from reducedkf.labelled.positions import as_table, table_columns
 from reducedkf.linalg.checks import real_array, require_finite, whole_number
@@ -53,8 +52,10 @@ def best_entries(
     taken[existing.indices[existing.indptr[:-1][existing.getnnz(axis=1) == 1]]] = True
     free = np.count_nonzero(~taken)
     if whole_number(count, "count", 0) > free:
-        cells = "cells" if allowed.all() else "candidates"
-        raise ValueError(f"count must be at most {free}, the {cells} with no sensor, got {count}.")
+        among = "" if allowed.all() else " that candidates lie in"
+        raise ValueError(
+            f"count must be at most {free}, the cells with no sensor{among}, got {count}."
+        )
     blocks = list(row_blocks(*basis.shape))
     errors = np.maximum(errors, _LEAST_NOISE * row_squares(basis))
     errors[errors == 0] = errors.max()  # nothing varies there, so any value will do
@@ -80,24 +81,6 @@ def best_entries(
         variance -= along**2
         P -= np.outer(c, c)
     return chosen
-
-
-def allowed_entries(
-    candidates: Any, grid: Grid | None, size: int, as_matrix: Callable[[Any], sparse.csr_matrix]
-) -> np.ndarray:
-    """Where a sensor may go, from a mask or from sites. `as_matrix` gives the H of sites."""
-    if candidates is None:
-        return np.ones(size, dtype=bool)
-    if not _is_a_mask(candidates):
-        return as_matrix(candidates).getnnz(axis=0) > 0
-    if grid is not None:
-        return grid._spread_out(candidates, "candidates") > 0
-    if np.shape(candidates) != (size,):
-        raise ValueError(
-            f"With no grid, a mask of candidates must have shape ({size},), got "
-            f"{np.shape(candidates)}. Flatten it as the state is."
-        )
-    return with_gaps(candidates, "candidates") > 0
 
 
 def sensor_matrix(
@@ -176,15 +159,6 @@ def _at_positions(positions: Any, grid: Grid, every_row: bool) -> sparse.csr_mat
         if H.nnz:  # or else no row has a cell, and the error below says why
             return H
     return grid.sensors(positions, snap=True)
-
-
-def _is_a_mask(value: Any) -> bool:
-    """Whether `value` is a boolean array or list, or a Dataset or dict of them."""
-    if isinstance(value, Mapping):
-        return bool(value) and all(map(_is_a_mask, value.values()))
-    values = np.asarray(value) if isinstance(value, list | bool) else value
-    dtype = getattr(values, "dtype", None)
-    return isinstance(dtype, np.dtype) and dtype.kind == "b"
 
 
 def _is_a_matrix(sensors: object, grid: Grid) -> bool:

@@ -16,6 +16,7 @@ from reducedkf.linalg.operators import as_operator
 from reducedkf.linalg.projected import SubspaceCovariance, SubspaceMap
 from reducedkf.linalg.structured import StructuredMatrix
 from reducedkf.pickles import Versioned
+from reducedkf.subspace.candidates import allowed_entries
 from reducedkf.subspace.components import Components, Wanted
 from reducedkf.subspace.contents import SubspaceContents
 from reducedkf.subspace.eigen import leading_components
@@ -23,7 +24,6 @@ from reducedkf.subspace.lower_ranks import LowerRanks, ranks_to_record
 from reducedkf.subspace.pca import Sample, outside_variances, principal_components
 from reducedkf.subspace.siting import (
     NOMINAL_NOISE,
-    allowed_entries,
     best_entries,
     noise_level,
     sensor_matrix,
@@ -371,8 +371,10 @@ class Subspace(SubspaceContents, Versioned):
             Sensors that are there already: positions as `Grid.sensors` takes them, a table of their
             readings, or their H. With no grid, entries of the state or H. A sensor that is listed
             twice counts once.
-        candidates : boolean field or (d,) array, or sites as for `existing`, optional
-            Where the new sensors may go: by default, anywhere. They still serve the whole field.
+        candidates : boolean mask, or sites as for `existing`, optional
+            Where the new sensors may go: by default, anywhere. They still serve the whole field. A
+            mask is a field or a (d,) array. A site stands for its nearest valid cell, and a table's
+            rows that are far off the grid are left out.
         noise : float, optional
             The standard deviation of a reading's error; by default 0.15 of the typical spread.
 

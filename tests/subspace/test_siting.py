@@ -37,13 +37,24 @@ def test_each_sensor_is_the_best_given_the_others(existing, noise):
     assert subspace.place_sensors(12, existing=existing, noise=noise).tolist() == expected
 
 
-@pytest.mark.parametrize("form", ["entries", "mask", "list", "H"])
+MASK = np.arange(30) % 3 == 0
+CANDIDATES = {
+    "entries": np.flatnonzero(MASK),
+    "H": np.eye(30)[MASK],
+    "mask": MASK,
+    "tuple": tuple(MASK.tolist()),
+    "zeros and ones": MASK * 1,
+    "ones and NaN": np.where(MASK, 1.0, np.nan),
+    "masked": np.ma.array(np.ones(30, bool), mask=~MASK),
+    "Series": pd.Series(MASK),
+}
+
+
+@pytest.mark.parametrize("form", CANDIDATES)
 def test_candidates_limit_the_choice_but_not_what_it_serves(form):
-    basis, allowed = ROOT[:, :6], np.arange(0, 30, 3)
-    mask = np.isin(np.arange(30), allowed)
-    given = {"entries": allowed, "mask": mask, "list": mask.tolist(), "H": np.eye(30)[allowed]}
+    basis, allowed, given = ROOT[:, :6], np.flatnonzero(MASK), CANDIDATES[form]
     expected = by_brute_force(basis @ basis.T, np.full(30, 0.01), 5, np.eye(30)[[3, 4]], allowed)
-    chosen = Subspace(basis).place_sensors(5, existing=[3, 4], candidates=given[form], noise=0.1)
+    chosen = Subspace(basis).place_sensors(5, existing=[3, 4], candidates=given, noise=0.1)
     assert chosen.tolist() == expected
 
 
@@ -101,8 +112,21 @@ def test_candidates_may_be_a_mask_on_the_grid_or_a_list_of_sites(learn):
     sites = {"lat": np.repeat([0.1, 0.9], 4), "lon": np.tile([10, 21, 29, 40], 2)}
     expected = placer.place_sensors(3, candidates=placer.grid.sensors(sites))
     assert (expected["lat"] < 2).all() and (placer.place_sensors(3)["lat"] >= 2).any()
-    for given in (sites, pd.DataFrame(sites), south, south.values, south[::-1].T, MAP.lat < 2):
+    masks = [south, south.values * 1, south[::-1].T, south.where(south), MAP.lat < 2]
+    for given in (sites, pd.DataFrame(sites), *masks):
         assert placer.place_sensors(3, candidates=given).tolist() == expected.tolist()
+    with pytest.raises(ValueError, match=r"candidates must be a boolean mask.*notnull"):
+        placer.place_sensors(3, candidates=MAP[0].where(south))
+    with pytest.raises(ValueError, match=r"as in sites\[mask\]"):
+        placer.place_sensors(3, candidates=(MAP.lon < 20).to_series())
+
+
+def test_candidates_may_be_stations_of_a_network():
+    history = pd.DataFrame(MAP.values[:, 0], columns=list("abcde"))
+    points = pd.DataFrame({"station": list("edcba"), "lat": range(5), "lon": 0})
+    model = FieldModel.from_history(history, points, rank=4)
+    for given in (points[points.lat < 2], {"station": ["d", "e"]}):
+        assert set(model.place_sensors(2, candidates=given)["station"]) == {"d", "e"}
 
 
 def test_each_variable_may_have_its_own_candidates():
@@ -115,8 +139,8 @@ def test_each_variable_may_have_its_own_candidates():
     ("count", "options", "message"),
     [
         (30, {"existing": [4]}, "at most 29"),
-        (2, {"existing": [4], "candidates": [4, 5]}, "at most 1, the candidates"),
-        (2, {"candidates": []}, "at most 0, the candidates"),
+        (2, {"existing": [4], "candidates": [4, 5]}, "at most 1, the cells.*candidates"),
+        (2, {"candidates": []}, "at most 0, the cells.*candidates"),
         (2, {"candidates": np.ones((5, 6), bool)}, r"shape \(30,\), got \(5, 6\)"),
         (-1, {}, "count must be 0 or greater"),
         (2, {"noise": -1.0}, "standard deviation"),
