@@ -247,11 +247,6 @@ class Filter(Readouts):
         if u is not None or keywords or self._input_ages:
             self._input_ages = ages_after(self._input_ages, u, keywords)
 
-    def _recent_inputs(self) -> InputAges:
-        """Those of the latest predicts, and of the latest `batch_filter` however long ago."""
-        of_run = [] if self._last_run is None else self._last_run.inputs()
-        return {**self._input_ages, **dict.fromkeys(of_run, 0)}
-
     def _forecast_again(self, state: Gaussian, u: Any) -> Forecast:
         """The forecast from an estimate of an earlier run. A control of None is none."""
         raise NotImplementedError

@@ -40,7 +40,7 @@ def save(kf: "Filter", path: FilePath, extra: object) -> None:
         before.restore(kf)  # taking in an edit may have drawn random numbers
     arrays = {name: value for name, value in plain.items() if isinstance(value, np.ndarray)}
     header = {name: value for name, value in plain.items() if name not in arrays}
-    header |= {"filter": _identity(kf), "dim_z": kf.dim_z, "inputs": kf._recent_inputs()}
+    header |= {"filter": _identity(kf), "dim_z": kf.dim_z, "inputs": dict(kf._input_ages)}
     members = arrays | {"header": json.dumps(header, default=_listed), "extra": extra}
     write_archive(path, "checkpoint", _FORMAT_VERSION, members)
 

@@ -30,6 +30,7 @@ from reducedkf.filters.nonlinear import require_one_source_of_noise
 from reducedkf.filters.runs.backward import SmoothedRun, run_smoother
 from reducedkf.filters.runs.forward import FilteredRun, run_filter
 from reducedkf.filters.snapshot import undone_on_failure
+from reducedkf.linalg.checks import is_number
 from reducedkf.mcmc import Chain
 from reducedkf.subspace.moving import MovingSubspace
 from reducedkf.subspace.subspace import Subspace
@@ -174,6 +175,9 @@ class ReducedEnKF(TextbookEnsemble):
                 forecast = self._forecast_of(state, model, settings, self._members)
                 # The next step's draws are made now, so that `sigmas` can show its members.
                 self._commit_forecast(forecast, _members=self._members.drawn(settings))
+        dt = keywords.get("dt")
+        if is_number(dt) and dt == self.dt and not batched_method(self.fx, "step"):
+            del keywords["dt"]  # the smoother hands on the same
         self._note_inputs(u, keywords)
 
     def update(

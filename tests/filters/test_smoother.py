@@ -215,6 +215,28 @@ def test_a_resumed_filter_asks_for_the_inputs_that_its_checkpoint_lacks(in_a_loo
     assert_close(resumed.rts_smoother(*run, **given)[0], kf.rts_smoother(*run, **given)[0])
 
 
+@pytest.mark.parametrize(
+    ("inputs", "given", "missing"),
+    [
+        ({"us": [0.5] * 6 + [0] * 3}, {}, "us"),
+        ({"Qs": [9.0] * 9}, {}, "Qs"),
+        ({"us": [0.5] * 9, "Bs": [np.eye(3, 1)] * 9}, {"us": [0.5] * 9 + [0] * 4}, "Bs"),
+    ],
+)
+def test_joined_runs_need_the_inputs_of_both(inputs, given, missing):
+    kf = filter_with_inputs("kf", None)
+    first, second = kf.batch_filter(np.ones((9, 2)), **inputs), kf.batch_filter(np.ones((4, 2)))
+    with pytest.warns(UserWarning, match=f"Pass {missing}=,"):
+        kf.rts_smoother([*first[0], *second[0]], [*first[1], *second[1]], **given)
+
+
+def test_inputs_that_do_not_bear_on_a_loop_are_not_asked_for():
+    kf = filter_with_inputs("enkf", None)
+    kf.batch_filter(np.ones((4, 2)), us=[0.5] * 4)
+    run = loop(kf, dt=kf.dt)
+    assert_close(kf.rts_smoother(*run)[0], kf.rts_smoother(*run, us=[None] * 4)[0])
+
+
 def test_a_control_before_a_whole_run_does_not_count_against_it():
     kf = filter_with_inputs("kf", None)
     loop(kf, u=0.1)

@@ -80,7 +80,7 @@ def run_smoother(
         (last.leading_in(given), last.last_read) if is_latest else (given, count - 1)
     )
     if not is_latest:
-        message = missing_inputs(kf._recent_inputs(), count, (f"{name}s" for name in given))
+        message = missing_inputs(kf._input_ages, count, (f"{name}s" for name in given))
         if message and _runs_the_model(kf._engine, xs, Ps):
             warn(message)
 

@@ -10,6 +10,7 @@ import numpy as np
 from reducedkf.filters.base import Filter
 from reducedkf.filters.inputs import none_present, read_readings
 from reducedkf.filters.runs.last_run import DYNAMICS, LastRun, kept, spread_of
+from reducedkf.filters.runs.model_inputs import ages_after_run
 from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
 from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.shortcuts.compiled_runs import CompiledRun
@@ -60,7 +61,7 @@ def run_filter(
             means[phase][k] = mean.reshape(x.shape)
             display.store(covariances[phase], k, shown.P)
 
-    last_read, k = _last_read(readings.rows), 0
+    last_read, k, earlier_inputs = _last_read(readings.rows), 0, kf._input_ages
     run = CompiledRun.of(kf, readings, matrices | controls, update_first) if saver is None else None
     histories = [part for p in means for part in (means[p].reshape(count, len(x)), covariances[p])]
     bar = progress_bar(show=progress, label="Filtering", total=count)
@@ -85,6 +86,7 @@ def run_filter(
         if count:
             dynamics = {name: kept(matrices[name]) for name in DYNAMICS if name in matrices}
             sequences, last_mean = dynamics | deepcopy(controls), means["update"][-1].flatten()
+            kf._input_ages = ages_after_run(earlier_inputs, count, sequences)
             kf._last_run = LastRun(
                 count,
                 last_mean,

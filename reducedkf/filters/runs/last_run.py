@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from reducedkf.filters.runs.model_inputs import is_a_control
 from reducedkf.labelled.row_times import Times
 from reducedkf.linalg.fingerprint import LARGE, fingerprint
 from reducedkf.linalg.frame import Shared
@@ -45,12 +44,6 @@ class LastRun(Shared, Versioned):
         spread = spread_of(last)
         # A light covariance may have been made an array since.
         return spread.ndim != self.last_spread.ndim or np.array_equal(spread, self.last_spread)
-
-    def inputs(self) -> list[str]:
-        """The smoother's arguments that the run had, such as "us"."""
-        had = [f"{name}s" for name in ("F", "Q", "dt") if name in self.sequences]
-        has_controls = any(map(is_a_control, self.sequences.get("u", ())))
-        return [*had, "us"] if has_controls else had
 
     def leading_in(self, given: Sequences) -> Sequences:
         """The smoother's sequences, in which entry k leads into step k.

@@ -10,20 +10,23 @@ import numpy as np
 InputAges: TypeAlias = Mapping[str, int]
 
 
-def aged(ages: InputAges, steps: int) -> dict[str, int]:
-    """The ages after this many more predicts that had no inputs."""
-    return {name: age + steps for name, age in ages.items()}
-
-
 def ages_after(ages: InputAges, u: object, keywords: Mapping[str, object] | None) -> InputAges:
     """The ages after one more predict. Its control may also be among its `keywords`."""
-    result = aged(ages, 1)
+    result = _aged(ages, 1)
     for name in keywords or ():
         if name != "u":
             result[f"{name}="] = 0
-    if is_a_control(u):
+    if _is_a_control(u):
         result["us"] = 0
     return result
+
+
+def ages_after_run(ages: InputAges, count: int, sequences: Mapping[str, list[Any]]) -> InputAges:
+    """The ages after a whole run. All its inputs count as new, since any part may be smoothed."""
+    had = {name for name, values in sequences.items() if any(v is not None for v in values)}
+    if not any(map(_is_a_control, sequences.get("u", ()))):
+        had -= {"u", "B"}
+    return _aged(ages, count) | {f"{name}s": 0 for name in sorted(had)}
 
 
 def missing_inputs(ages: InputAges, count: int, given: Iterable[str]) -> str | None:
@@ -40,13 +43,17 @@ def missing_inputs(ages: InputAges, count: int, given: Iterable[str]) -> str | N
     words = ["controls" if name == "us" else name for name in missing]
     return (
         f"The filter's latest steps had {' and '.join(words)}, but these means are smoothed "
-        "without. It remembers those only for the whole output of its latest batch_filter, and "
-        f"not through a checkpoint. Pass {'= and '.join(missing)}=, with None for a step that had "
-        "none."
+        f"without. Pass {'= and '.join(missing)}=, with entry k leading into step k, and None for "
+        "a step that had none."
     )
 
 
-def is_a_control(u: Any) -> bool:
+def _aged(ages: InputAges, steps: int) -> dict[str, int]:
+    """The ages after this many more predicts that had no inputs."""
+    return {name: age + steps for name, age in ages.items()}
+
+
+def _is_a_control(u: Any) -> bool:
     """Whether `u` is anything but None or zeros. A model's own may be of any kind."""
     try:
         return u is not None and bool(np.count_nonzero(u))

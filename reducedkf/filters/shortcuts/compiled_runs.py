@@ -14,7 +14,6 @@ from reducedkf import compiled
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.inputs import is_vector, read_readings
 from reducedkf.filters.runs.last_run import Sequences
-from reducedkf.filters.runs.model_inputs import aged
 from reducedkf.filters.snapshot import undone_on_failure
 from reducedkf.labelled.tables import Table
 from reducedkf.linalg.checks import real_array
@@ -72,8 +71,6 @@ class CompiledRun:
         reached = self._kernel.filter(start, stop, self._update_first, *state, histories)
         if reached > start:
             kf._commit_estimate(None, x, Shown(P, None), P_post=P_post)
-            if kf._input_ages:
-                kf._input_ages = aged(kf._input_ages, reached - start)
         return reached
 
 
