@@ -11,10 +11,12 @@ from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast, Projection
 from reducedkf.core.propagate import Function, by_members, whole
 from reducedkf.core.regression import joseph_root, regress, whiten_jointly
-from reducedkf.linalg.factor import lower_root
+from reducedkf.linalg.factor import lower_root, row_squares
 
 # From the root, image and noise that `regression` describes, to a gain.
 GainRule = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# The share of each variance that `damped_gain` adds: far above its rounding, and far below itself.
+_DAMPING = 1e-10
 
 
 def optimal_gain(
@@ -23,6 +25,19 @@ def optimal_gain(
     """J = Psi_k (M V)' C^-1 V, which at r = d is the textbook gain."""
     whitener, cross, _ = regress(root, image, noise, bound)
     return cross.T.dot(whitener)
+
+
+def damped_gain(root: np.ndarray, image: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """`optimal_gain`, as if each entry had a trace of noise of its own.
+
+    It passes nothing back along directions in which the variance has sunk to the rounding of P.
+    """
+    return optimal_gain(root, image, np.hstack([noise, np.diag(_damping(image, noise))]))
+
+
+def _damping(image: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The standard deviations of that noise."""
+    return np.sqrt(_DAMPING * (row_squares(image) + row_squares(noise)))
 
 
 class _TwoSteps(NamedTuple):
@@ -51,6 +66,8 @@ def smooth(
     if rule is optimal_gain:  # where C is singular, rounding must not pass for one more direction
         rule = partial(optimal_gain, bound=forecast.basis.rounding_scale(image))
     gain = rule(source, image, noise)
+    if rule is damped_gain:  # its noise is part of the forecast, and of the later step too
+        rest = np.hstack([rest, math.sqrt(2) * gain * _damping(image, noise)])
     shift = shift + gain.dot(forecast.basis.coordinates(later.mean - forecast.mean))
     later_root = later.root
     if later.basis is not forecast.basis:  # one that moves or carries parameters: the same span

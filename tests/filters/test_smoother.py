@@ -1,6 +1,7 @@
 """The smoother retraces the forecasts that the filter made."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import inv
 from oracles import Linear, Problem, assert_close, centers, joint_gaussian, problems, projections
+from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator
+from scipy.special import factorial
 
 from reducedkf import (
     MovingSubspace,
@@ -258,11 +261,43 @@ def test_a_moving_subspace_needs_its_controls_only_if_the_covariances_have_forgo
     assert_close(kf.rts_smoother(means[1:], covariances[1:])[0], whole[1:])
 
 
-def test_variances_below_the_rounding_of_p_are_not_smoothed_in_silence():
-    kf = ReducedKalmanFilter(2, 1)
-    kf.F, kf.H, kf.Q = np.array([[0.75, 0.25], [0.25, 0.75]]), np.eye(1, 2), 0.0
+def diffusing(size, width, noise):
+    """Fine detail decays and gets no noise, so its variance sinks below the rounding of P."""
+    kf, places = ReducedKalmanFilter(size, 1), np.arange(size)
+    gaps = np.subtract.outer(places, places)
+    kf.x, kf.F, kf.H = np.zeros(size), np.exp(-(gaps**2) / width), np.eye(1, size)
+    kf.F /= kf.F.sum(axis=1, keepdims=True)
+    kf.Q = noise * np.exp(-(gaps**2) / 50)
+    return kf
+
+
+@pytest.mark.parametrize(("size", "width", "noise"), [(2, 1, 0.0), (30, 4, 0.0), (40, 4, 0.01)])
+def test_variances_below_the_rounding_of_p_are_smoothed_all_the_same(size, width, noise):
+    kf, zs = diffusing(size, width, noise), np.sin(np.arange(30))[:, None]
+    matrices = ([each] * 30 for each in (kf.F, kf.Q, kf.H, np.eye(1)))
+    exact = joint_gaussian(kf.x, np.eye(size), *matrices, zs, np.zeros((30, size)))
+    means, covariances = kf.rts_smoother(*kf.batch_filter(zs)[:2])[:2]
+    assert_close(means, exact[0], 1e-4)
+    assert_close(covariances, exact[1], 1e-4)
+
+
+def test_faint_directions_that_the_readings_tell_of_are_not_damped(monkeypatch):
+    monkeypatch.setattr("reducedkf.compiled.kernels", None)  # they would take the whole run
+    times, powers = 0.1 * np.arange(1, 2001), np.arange(6)
+    kf = ReducedKalmanFilter(6, 1)
+    kf.x, kf.F, kf.H, kf.Q = np.zeros(6), expm(0.1 * np.eye(6, k=1)), np.eye(1, 6), 0.0
+    first = kf.rts_smoother(*kf.batch_filter(np.zeros(len(times)))[:2])[1][0]
+    # With no model noise, the smoother fits a polynomial to the readings and the prior.
+    design = np.vstack([times[:, None] ** powers / factorial(powers), np.eye(6)])
+    lengths = np.linalg.norm(design, axis=0)
+    root = kf.F @ (np.linalg.pinv(design / lengths) / lengths[:, None])
+    np.testing.assert_allclose(first.diagonal(), np.sum(root**2, axis=1), rtol=1e-3)
+
+
+def test_an_inverse_of_ones_own_is_warned_of_such_variances():
+    kf = diffusing(40, 4, 0.01)
     with pytest.warns(RuntimeWarning, match="Give Q a small variance"):
-        kf.rts_smoother(*kf.batch_filter(np.ones(30))[:2])
+        kf.rts_smoother(*kf.batch_filter(np.ones(30))[:2], inv=partial(np.linalg.pinv, rcond=0))
 
 
 def test_remembering_a_run_does_not_stop_a_pickle():

@@ -1,5 +1,6 @@
 """A whole run backwards, `rts_smoother`, for any of the filters."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,18 +9,19 @@ from numpy.typing import ArrayLike
 
 from reducedkf.core.gaussian import Gaussian
 from reducedkf.core.projection import Forecast
-from reducedkf.core.smoothing import GainRule, optimal_gain
+from reducedkf.core.smoothing import GainRule, damped_gain, optimal_gain
 from reducedkf.filters.base import Filter
 from reducedkf.filters.compat.display import Shown
 from reducedkf.filters.compat.inverse import Inverse, smoother_gain
 from reducedkf.filters.engines import Engine
+from reducedkf.filters.runs.last_run import Sequences
 from reducedkf.filters.runs.model_inputs import missing_inputs
 from reducedkf.filters.runs.per_step import controls_at, matrices_at, with_matrices
+from reducedkf.filters.runs.rounding import Rounding
 from reducedkf.filters.shortcuts import compiled_runs
 from reducedkf.filters.snapshot import EDITABLE, undone_on_failure
 from reducedkf.linalg.checks import real_array, require_finite
-from reducedkf.linalg.factor import EPS, row_squares
-from reducedkf.linalg.fingerprint import random_weights
+from reducedkf.linalg.factor import row_squares
 from reducedkf.progress import progress_bar
 from reducedkf.warn import warn
 
@@ -70,7 +72,7 @@ def run_smoother(
     if len(Ps) != count:
         raise ValueError(f"Xs and Ps must have the same length, got {count} and {len(Ps)}.")
     kf._engine.display.require_room_for_run(count, size, histories=3)
-    xs = means.reshape(count, size).copy()
+    xs = means.reshape(count, size)
     last = kf._last_run
     is_latest = last is not None and last.gave(xs, Ps)
     times = last.times if is_latest else None
@@ -84,15 +86,61 @@ def run_smoother(
         if message and _runs_the_model(kf._engine, xs, Ps):
             warn(message)
 
-    steps, display = steps or StoredSteps(kf), kf._engine.display
-    smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
     rule: GainRule = optimal_gain if inv is np.linalg.inv else partial(smoother_gain, inv)
+    steps = steps or StoredSteps(kf)
+    backwards = partial(_backwards, kf, xs, Ps, matrices, last_read, steps, progress)
+    run = _most_accurate(backwards, rule)
+    return run[0].reshape(means.shape), *run[1:]
+
+
+def _most_accurate(
+    backwards: Callable[..., tuple[SmoothedRun, Rounding | None]], rule: GainRule
+) -> SmoothedRun:
+    """The pass with this rule, or a damped one if rounding spoils that."""
+    may_damp = rule is optimal_gain
+    run, rounding = backwards(rule, ends_if_ruined=may_damp)
+    if rounding is None or not rounding.is_noticeable:
+        return run
+    if may_damp:
+        damped, _ = backwards(damped_gain)
+        # Damping does harm where the readings tell of the faint directions, and then it shows.
+        if rounding.agrees_with(damped[1]):
+            return damped
+        if rounding.ruined_from is not None:
+            run, _ = backwards(rule)
+    if rounding.ruined_from is not None:
+        warn(
+            f"The smoothed means and variances are unreliable from step {rounding.ruined_from} "
+            "back. A part of the state gets no model noise, and its variance has sunk to the "
+            "rounding of P. Give Q a small variance in every entry.",
+            RuntimeWarning,
+        )
+    return run
+
+
+def _backwards(
+    kf: Filter,
+    means: np.ndarray,
+    Ps: Any,
+    matrices: Sequences,
+    last_read: int,
+    steps: StoredSteps,
+    progress: bool,
+    rule: GainRule,
+    ends_if_ruined: bool = False,
+) -> tuple[SmoothedRun, Rounding | None]:
+    """One pass over a run with (n, d) means, and its rounding if that can grow."""
+    (count, size), xs, display = means.shape, means.copy(), kf._engine.display
+    smoothed, gains, predicted = (display.history(count, size) for _ in range(3))
     done, later = count, None
     if rule is optimal_gain:
         done = compiled_runs.smooth_backwards(kf, xs, Ps, matrices, (smoothed, gains, predicted))
     if 0 < done < count:
         later = steps.read(done, xs[done], display.read(smoothed[done], None, size))
-    us = matrices.pop("u", [None] * count)
+    us = matrices.get("u", [None] * count)
+    matrices = {name: values for name, values in matrices.items() if name != "u"}
+    is_at_risk = isinstance(gains, np.ndarray) and rule is not damped_gain
+    rounding = Rounding(smoothed, gains) if is_at_risk else None
     with undone_on_failure(kf, EDITABLE) as before:
         for k in progress_bar(range(done - 1, -1, -1), show=progress, label="Smoothing"):
             shown = display.read(Ps[k], None, size)
@@ -115,10 +163,12 @@ def run_smoother(
                 xs[k], shown = steps.show(later)
             steps.keep(k, later)
             display.store(smoothed, k, shown.P)
+            if rounding is not None:
+                rounding.step_back(k, filtered)
+                if ends_if_ruined and rounding.ruined_from is not None:
+                    break
         before.restore(kf)  # the user's hooks may have set attributes
-    if done > 1 and isinstance(gains, np.ndarray):
-        _warn_of_lost_digits(smoothed[: done + 1], gains[: done + 1])
-    return xs.reshape(means.shape), smoothed, gains, predicted
+    return (xs, smoothed, gains, predicted), rounding
 
 
 def _runs_the_model(engine: Engine, xs: np.ndarray, Ps: Any) -> bool:
@@ -128,22 +178,6 @@ def _runs_the_model(engine: Engine, xs: np.ndarray, Ps: Any) -> bool:
         if engine.retraced(filtered, Ps[k + 1]) is None:
             return True
     return False
-
-
-def _warn_of_lost_digits(covariances: np.ndarray, gains: np.ndarray) -> None:
-    """Follow the rounding of each step's P back through the gains, and warn if it grows large."""
-    deviations = np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))
-    pattern = np.sqrt(EPS) * random_weights(gains.shape[1]) / 2
-    error = np.zeros(len(pattern))
-    for k in range(len(gains) - 2, -1, -1):
-        error = gains[k].dot(error + pattern * deviations[k + 1])
-        if np.any(np.abs(error) > 0.3 * deviations[k] + np.sqrt(EPS) * deviations[k].max()):
-            return warn(
-                f"The smoothed variances are unreliable from step {k} back. A part of the state "
-                "decays and gets no model noise, so its variance has sunk below the rounding of "
-                "P. Give Q a small variance in every entry.",
-                RuntimeWarning,
-            )
 
 
 def _alike(prior: Gaussian, posterior: Gaussian) -> bool:
